@@ -1,0 +1,1 @@
+"""Measurements of jaxcon against its peers and papers. See docs/benchmarks.md."""

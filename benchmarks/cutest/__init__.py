@@ -1,0 +1,1 @@
+"""CUTEst as JAX functions, its test sets, and a judge that knows nothing of solvers."""

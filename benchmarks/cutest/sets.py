@@ -1,0 +1,68 @@
+"""The test sets, and the variations on a problem."""
+
+import csv
+import dataclasses
+import zlib
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from benchmarks.cutest.loader import CutestProblem, load
+
+_REFERENCE = Path(__file__).parent.parent / "reference"
+
+
+def table(name: str) -> dict[str, dict[str, str]]:
+    """A table in `benchmarks/reference`, by problem name."""
+    with (_REFERENCE / f"{name}.csv").open() as file:
+        return {row["name"]: row for row in csv.DictReader(file)}
+
+
+_TABLES = {
+    "small": "small",
+    "equality": "equality",
+    "degenerate": "equality",
+    "adswitch": "adswitch_table_a1",
+    "large": "large",
+    "large_degenerate": "large",
+}
+SETS = tuple(_TABLES)
+
+
+def names(test_set: str) -> list[str]:
+    rows = table(_TABLES[test_set])
+    if test_set == "large_degenerate":
+        return [name for name, row in rows.items() if row["kind"] == "equality"]
+    return list(rows)
+
+
+def build(test_set: str, name: str) -> CutestProblem:
+    size = table(_TABLES[test_set])[name].get("size", "")
+    problem = load(name, *map(int, size.split()))
+    return degenerate(problem) if test_set.endswith("degenerate") else problem
+
+
+def best_known(test_set: str, name: str) -> float:
+    """The best objective that any peer found, or NaN."""
+    if test_set not in ("small", "equality", "degenerate"):
+        return np.nan
+    return float(table("small")[name]["best_objective"] or "nan")
+
+
+def degenerate(problem: CutestProblem) -> CutestProblem:
+    """The problem with c₁ - c₁² = 0 added, which makes its Jacobian rank-deficient everywhere."""
+
+    def equality(x: jax.Array) -> jax.Array:
+        c = problem.equality(x)
+        return jnp.append(c, c[0] - c[0] ** 2)
+
+    return dataclasses.replace(problem, equality=equality, num_equalities=problem.num_equalities + 1)
+
+
+def moved_start(problem: CutestProblem, seed: int) -> np.ndarray:
+    """x0 plus Gaussian noise of 10% of max(1, |x0|), clipped to the bounds."""
+    random = np.random.default_rng([seed, zlib.crc32(problem.name.encode())])
+    noise = 0.1 * np.maximum(1, np.abs(problem.x0)) * random.standard_normal(len(problem.x0))
+    return np.clip(problem.x0 + noise, problem.lower, problem.upper)

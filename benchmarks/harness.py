@@ -1,0 +1,69 @@
+"""Long runs that write a row for each problem, resume, and split over cores."""
+
+import argparse
+import json
+import time
+import zlib
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+RESULTS = Path(__file__).parent / "results"
+Row = dict[str, Any]
+T = TypeVar("T")
+
+
+def parser(description: str | None) -> argparse.ArgumentParser:
+    options = argparse.ArgumentParser(description=description)
+    options.add_argument("--every", type=int, default=1, help="take every k-th problem")
+    options.add_argument("--part", default="0/1", help="i/k: do the i-th of k shares of the work")
+    options.add_argument("--report", action="store_true", help="only summarise the stored rows")
+    return options
+
+
+def read(title: str) -> dict[str, Row]:
+    path = RESULTS / f"{title}.jsonl"
+    lines = path.read_text().splitlines() if path.exists() else []
+    return {row["name"]: row for row in map(json.loads, lines)}
+
+
+def collect(
+    title: str, names: Iterable[str], measure: Callable[[str], Row], options: argparse.Namespace
+) -> list[Row]:
+    """Measure each name that has no row in `results/<title>.jsonl` yet; return all their rows.
+
+    The order is shuffled, so a run that is cut short leaves a fair sample.
+    """
+    chosen = list(names)[:: options.every]
+    share, shares = map(int, options.part.split("/"))
+    RESULTS.mkdir(exist_ok=True)
+    order = sorted(chosen, key=lambda name: zlib.crc32(name.encode()))[share::shares]
+    for name in [] if options.report else order:
+        if name not in read(title):
+            row = json.dumps({"name": name} | measure(name), default=lambda v: np.asarray(v).tolist())
+            with (RESULTS / f"{title}.jsonl").open("a") as file:
+                print(row, file=file)
+            print(row, flush=True)
+            jax.clear_caches()
+    rows = read(title)
+    print(f"\n{title}: {sum(name in rows for name in chosen)} of {len(chosen)} measured")
+    return [rows[name] for name in chosen if name in rows]
+
+
+def timed(
+    call: Callable[[], T], repeats: int = 1, clock: Callable[[], float] = time.perf_counter
+) -> tuple[T, float]:
+    """The result, and the least of `repeats` times in seconds."""
+    times = []
+    for _ in range(repeats):
+        start = clock()
+        result = jax.block_until_ready(call())
+        times.append(clock() - start)
+    return result, min(times)
+
+
+def geometric_mean(values: Iterable[float]) -> float:
+    return float(np.exp(np.mean(np.log(list(values)))))

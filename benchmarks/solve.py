@@ -1,0 +1,117 @@
+"""Run a solver, and any peers, on a test set under the judge."""
+
+import argparse
+from collections.abc import Callable
+
+import jax
+import numpy as np
+
+import jaxcon
+from benchmarks import harness, peers
+from benchmarks.cutest import judge, sets
+from benchmarks.harness import Row
+
+SOLVERS = {
+    "primal_dual": lambda: jaxcon.PrimalDual(),
+    "primal_dual_bfgs": lambda: jaxcon.PrimalDual(hessian="bfgs"),
+    "primal_dual_paper": lambda: jaxcon.PrimalDual.paper(),
+    "adswitch": lambda: jaxcon.ADSwitch(),
+    "adswitch_paper": lambda: jaxcon.ADSwitch.paper(),
+    "adic": lambda: jaxcon.ADIC(),
+    "proximal_gradient": lambda: jaxcon.ProximalGradient(),
+}
+# A float32 answer is judged in float64, allowing for the rounding of x and of the functions.
+_SINGLE_VIOLATION, _SINGLE_RESIDUAL = 1e-3, 1e-3
+
+
+def measure(name: str, options: argparse.Namespace) -> Row:
+    problem = sets.build(options.set, name)
+    best, measurer = sets.best_known(options.set, name), judge.measurer(problem)
+    solver = SOLVERS[options.solver]()
+
+    def ours(x0: np.ndarray) -> peers.Result:
+        with jax.enable_x64(not options.float32):
+            solution = jaxcon.minimize(**problem.keywords() | {"x0": x0}, solver=solver)
+            return peers.Result(np.asarray(solution.x), int(solution.steps), bool(solution.success))
+
+    def record(solve: Callable[[np.ndarray], peers.Result], x0: np.ndarray, repeats: int = 1) -> Row:
+        result, seconds = harness.timed(lambda: solve(x0))
+        if repeats > 1 and seconds < 0.1:
+            seconds = min(seconds, harness.timed(lambda: solve(x0), repeats - 1)[1])
+        f, violation, residual = measurer(result.x)
+        solved = judge.solved(f, violation, residual, best)
+        if options.float32:
+            solved = violation <= _SINGLE_VIOLATION and residual <= _SINGLE_RESIDUAL
+        figures = {"objective": f, "violation": violation, "residual": residual, "time": seconds}
+        return figures | {"solved": bool(solved), "claimed": result.claimed, "steps": result.steps}
+
+    # A start that is not finite compiles the solve and ends it at once.
+    compile_time = harness.timed(lambda: ours(np.full_like(problem.x0, np.nan)))[1]
+    row = {"jaxcon": record(ours, problem.x0, 3) | {"compile": compile_time}}
+    moved = None if options.moved is None else sets.moved_start(problem, options.moved)
+    if moved is not None:
+        row["jaxcon moved"] = record(ours, moved)
+    if options.peers:
+        callbacks = peers.Callbacks(problem)
+        for peer in options.peers:
+
+            def theirs(x0: np.ndarray, peer: str = peer) -> peers.Result:
+                return peers.PEERS[peer](callbacks, x0)
+
+            row[peer] = record(theirs, problem.x0, 2) | {"compile": callbacks.compile_time}
+            if moved is not None and peer == "ipopt":
+                row["ipopt moved"] = record(theirs, moved)
+    return row
+
+
+def report(rows: list[Row]) -> None:
+    print(f"{'':14}solved  claimed  false  median steps  median ms  median compile s")
+    for solver in [key for key in rows[0] if key != "name"]:
+        runs = [row[solver] for row in rows]
+        false = [row["name"] for row in rows if row[solver]["claimed"] and not row[solver]["solved"]]
+        steps, seconds, compiling = (
+            np.median([run.get(key, np.nan) for run in runs]) for key in ("steps", "time", "compile")
+        )
+        solved, claimed = (sum(run[key] for run in runs) for key in ("solved", "claimed"))
+        print(
+            f"{solver:14}{solved:6}{claimed:9}{len(false):7}{steps:14.1f}{seconds * 1e3:11.2f}"
+            f"{compiling:18.2f}  {' '.join(false) if 'jaxcon' in solver else ''}"
+        )
+    print("unsolved:", *(row["name"] for row in rows if not row["jaxcon"]["solved"]))
+    if "ipopt" in rows[0]:
+        ratios = [row["ipopt"]["time"] / row["jaxcon"]["time"] for row in rows]
+        print(f"median of IPOPT's time over ours: {np.median(ratios):.1f}")
+
+
+def draw_profiles(rows: list[Row], title: str) -> None:
+    from jaxcon import plot
+
+    solvers = [key for key in rows[0] if key != "name" and "moved" not in key]
+    for cost in ("time", "steps"):
+        costs = {
+            solver: [max(row[solver][cost], cost == "steps") if row[solver]["solved"] else np.inf for row in rows]
+            for solver in solvers
+        }
+        axes = plot.performance_profile(costs)
+        axes.set_title(f"{title}: {cost}")
+        axes.figure.savefig(harness.RESULTS / f"{title}_{cost}.png", dpi=110)
+
+
+def main() -> None:
+    parser = harness.parser(__doc__)
+    parser.add_argument("solver", choices=SOLVERS)
+    parser.add_argument("set", choices=[name for name in sets.SETS if "large" not in name])
+    parser.add_argument("--peers", nargs="*", choices=peers.PEERS, default=[])
+    parser.add_argument("--moved", type=int, metavar="SEED", help="also solve from a moved start")
+    parser.add_argument("--float32", action="store_true")
+    options = parser.parse_args()
+    jax.config.update("jax_enable_x64", True)
+    title = f"{options.solver}_{options.set}" + "_float32" * options.float32
+    rows = harness.collect(title, sets.names(options.set), lambda n: measure(n, options), options)
+    report(rows)
+    if options.report and len(rows[0]) > 2:
+        draw_profiles(rows, title)
+
+
+if __name__ == "__main__":
+    main()

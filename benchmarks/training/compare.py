@@ -1,0 +1,54 @@
+"""Train a task with `optim.constrain`, untuned, and with each tuned rival. Float32."""
+
+import functools
+
+import jax
+import numpy as np
+
+from benchmarks import harness
+from benchmarks.harness import Row
+from benchmarks.training import classifiers, pinns
+from benchmarks.training.loop import trainer
+
+TASKS = {
+    "poisson": pinns.poisson,
+    "burgers": pinns.burgers,
+    "mnist": classifiers.mnist,
+    "mnist_sparse": lambda: classifiers.mnist(sparse=True),
+    "parity": lambda: classifiers.adult(equalised_odds=False),
+    "odds": lambda: classifiers.adult(equalised_odds=True),
+}
+
+
+def main() -> None:
+    parser = harness.parser(__doc__)
+    parser.add_argument("task", choices=TASKS)
+    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--no-rivals", action="store_true")
+    options = parser.parse_args()
+    task = TASKS[options.task]()
+    score = jax.jit(task.score)
+
+    @functools.cache
+    def compiled(method: str) -> tuple[jax.stages.Compiled, float]:
+        return harness.timed(lambda: trainer(task, method).lower(0, 0.0, 0.0).compile())
+
+    def measure(name: str) -> Row:
+        method, *setting = name.split()
+        train, compile_time = compiled(method)
+        rates = [float(rate) for rate in setting or (0, 0)]
+        runs = [harness.timed(functools.partial(train, seed, *rates)) for seed in range(options.seeds)]
+        scores = jax.tree.map(lambda *seeds: np.array(seeds), *(score(params) for params, _ in runs))
+        return {"scores": scores, "step": min(t for _, t in runs) / task.steps, "compile": compile_time}
+
+    rivals = [f"lagrangian {rate} {penalty}" for rate, penalty in task.rivals]
+    names = ["adam", "constrain"] + rivals * (not options.no_rivals)
+    rows = harness.collect(f"training_{options.task}", names, measure, options)
+    for row in rows:
+        means = ", ".join(f"{key} {np.mean(values):.4g}" for key, values in row["scores"].items())
+        worst, cost = np.max(row["scores"]["violation"]), row["step"] / rows[0]["step"]
+        print(f"{row['name']:24}{means}, worst violation {worst:.2g}, step {cost:.2f} of Adam's")
+
+
+if __name__ == "__main__":
+    main()

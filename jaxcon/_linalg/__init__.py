@@ -1,0 +1,1 @@
+"""Jacobians and KKT systems behind small interfaces: dense, sparse and matrix-free."""

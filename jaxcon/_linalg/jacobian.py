@@ -1,0 +1,193 @@
+"""A constraint Jacobian as steps see it: products, and solves with J P Jᵀ + diag(shift).
+
+Variables may be any pytree, and are never flattened, so sharded parameters stay sharded.
+"""
+
+from collections.abc import Callable
+from typing import Protocol, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import lineax as lx
+import numpy as np
+from jax import Array, lax
+
+from jaxcon._arrays import PyTree, dot, finite_or, is_double
+from jaxcon._linalg.cholesky import cholesky, cholesky_solve, succeeded
+from jaxcon._linalg.matrix import Dense, Pattern, Sparse
+from jaxcon._linalg.sparse_kkt import SparseSystem
+
+Linear: TypeAlias = Callable[[PyTree], PyTree]
+GramSolver: TypeAlias = Callable[[Array], Array]
+
+
+class Jacobian(Protocol):
+    def matvec(self, tangent: PyTree) -> Array: ...
+
+    def rmatvec(self, cotangent: Array) -> PyTree: ...
+
+    def squared_row_norms(self) -> Array: ...
+
+    def gram_solver(self, shift: Array, rows: Array, metric: Linear | None = None) -> GramSolver:
+        """Solves with J metric Jᵀ + diag(shift) on the marked rows; the others get zero."""
+
+
+def least_shift(jacobian: Jacobian) -> Array:
+    """For each row, a shift just large enough to make dependent rows harmless."""
+    squares = jacobian.squared_row_norms()
+    return (1e-12 if is_double(squares) else 1e-6) * jnp.where(squares > 0, squares, 1)
+
+
+class Rows:
+    """The Jacobian stored whole: a pytree like the variables, with a leading axis of rows."""
+
+    def __init__(self, rows: PyTree) -> None:
+        self.rows = rows
+
+    def matvec(self, tangent: PyTree) -> Array:
+        return _contract(self.rows, tangent, 0)
+
+    def rmatvec(self, cotangent: Array) -> PyTree:
+        return jax.tree.map(lambda r: jnp.tensordot(cotangent, r, 1, precision="highest"), self.rows)
+
+    def squared_row_norms(self) -> Array:
+        return jax.vmap(lambda row: dot(row, row))(self.rows)
+
+    def cross(self, other: "Rows") -> Array:
+        """This Jacobian times the other's transpose."""
+        return _contract(self.rows, other.rows, 1)
+
+    def gram(self, metric: Linear | None = None) -> Array:
+        return self.cross(self if metric is None else Rows(jax.vmap(metric)(self.rows)))
+
+    def gram_solver(self, shift: Array, rows: Array, metric: Linear | None = None) -> GramSolver:
+        return _solver_from_gram(self.gram(metric), shift, rows)
+
+
+def _contract(rows: PyTree, other: PyTree, kept: int) -> Array:
+    """Sum over the variables' axes; `other` keeps its first `kept`."""
+
+    def one(a: Array, b: Array) -> Array:
+        axes = (tuple(range(1, a.ndim)), tuple(range(kept, b.ndim)))
+        return lax.dot_general(a, b, (axes, ((), ())), precision="highest")
+
+    first, *rest = jax.tree.leaves(jax.tree.map(one, rows, other))
+    return sum(rest, first)
+
+
+def _solver_from_gram(gram: Array, shift: Array, rows: Array) -> GramSolver:
+    """By Cholesky. If rounding makes it fail, the shift grows until it works."""
+    gram = jnp.where(rows[:, None] & rows, gram, 0)
+
+    def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        growth = carry[0]
+        factor = cholesky(gram + jnp.diag(jnp.where(rows, growth * shift, 1)))
+        return 10 * growth, factor, ~succeeded(factor) & (growth < 1e5)
+
+    start = (jnp.ones((), gram.dtype), jnp.zeros_like(gram), jnp.asarray(True))
+    factor = lax.while_loop(lambda carry: carry[2], attempt, start)[1]
+    return lambda right: cholesky_solve(factor, jnp.where(rows, right, 0))
+
+
+class Gram:
+    """A Jacobian known only by JJᵀ, acting on the span of its rows.
+
+    A vector Jᵀa of that span is stored as a.
+    """
+
+    def __init__(self, matrix: Array) -> None:
+        self.matrix = matrix
+
+    def matvec(self, tangent: Array) -> Array:
+        return Dense(self.matrix).matvec(tangent)
+
+    def rmatvec(self, cotangent: Array) -> Array:
+        return cotangent
+
+    def squared_row_norms(self) -> Array:
+        return jnp.diagonal(self.matrix)
+
+    def gram_solver(self, shift: Array, rows: Array, metric: Linear | None = None) -> GramSolver:
+        return _solver_from_gram(self.matrix, shift, rows)
+
+
+class SparseRows:
+    """A sparse Jacobian of a flat vector. It solves through the augmented system, on the host."""
+
+    def __init__(self, matrix: Sparse) -> None:
+        self.matrix = matrix
+
+    def matvec(self, tangent: Array) -> Array:
+        return self.matrix.matvec(tangent)
+
+    def rmatvec(self, cotangent: Array) -> Array:
+        return self.matrix.rmatvec(cotangent)
+
+    def squared_row_norms(self) -> Array:
+        squares = Sparse(self.matrix.entries**2, self.matrix.pattern)
+        return squares.matvec(jnp.ones(self.matrix.shape[1], squares.entries.dtype))
+
+    def gram_solver(self, shift: Array, rows: Array, metric: Linear | None = None) -> GramSolver:
+        assert metric is None, "The sparse path takes no bounds or regulariser."
+        size, nothing = self.matrix.shape[1], np.zeros(0, int)
+        ones = jnp.ones(size, shift.dtype)
+        empty = Sparse(shift[:0], Pattern(nothing, nothing, (size, size)))
+        kept = self.matrix.map(lambda entry, row, _: jnp.where(row, entry, 0), rows, ones)
+        system = SparseSystem(empty, kept, ones, jnp.where(rows, shift, 1))
+        factor = system.factorize(jnp.zeros((), shift.dtype))[0]
+        return lambda right: system.solve(factor, 0 * ones, jnp.where(rows, -right, 0))[1]
+
+
+class MatrixFree:
+    """The Jacobian through autodiff products alone, in O(n + m) memory; solves are by CG."""
+
+    def __init__(self, matvec: Linear, rmatvec: Linear, squares: Array, most_steps: int) -> None:
+        self._matvec, self._rmatvec = matvec, rmatvec
+        self.squares, self.most_steps = squares, most_steps
+
+    @classmethod
+    def linearize(
+        cls, function: Callable[[PyTree], Array], x: PyTree, most_steps: int
+    ) -> tuple[Array, "MatrixFree"]:
+        values, pull_back = jax.vjp(function, x)
+
+        def rmatvec(cotangent: Array) -> PyTree:
+            return pull_back(cotangent)[0]
+
+        def matvec(tangent: PyTree) -> Array:  # Not by jvp, which a custom_vjp would refuse.
+            return jax.linear_transpose(rmatvec, values)(tangent)[0]
+
+        # The rows' mean square norm, from one probe, stands for each row's.
+        signs = jnp.where(jnp.sin(jnp.arange(len(values), dtype=values.dtype) ** 1.5) < 0, -1, 1)
+        image = rmatvec(signs.astype(values.dtype))
+        mean = dot(image, image) / max(len(values), 1)
+        return values, cls(matvec, rmatvec, jnp.full_like(values, mean), most_steps)
+
+    def matvec(self, tangent: PyTree) -> Array:
+        return self._matvec(tangent)
+
+    def rmatvec(self, cotangent: Array) -> PyTree:
+        return self._rmatvec(cotangent)
+
+    def squared_row_norms(self) -> Array:
+        return self.squares
+
+    def gram_solver(self, shift: Array, rows: Array, metric: Linear | None = None) -> GramSolver:
+        def apply(vector: Array) -> Array:
+            image = self.rmatvec(jnp.where(rows, vector, 0))
+            image = self.matvec(image if metric is None else metric(image))
+            return jnp.where(rows, image + shift * vector, vector)
+
+        shape = jax.ShapeDtypeStruct(shift.shape, shift.dtype)
+        operator = lx.FunctionLinearOperator(apply, shape, lx.positive_semidefinite_tag)
+        accuracy = 1e-10 if is_double(shift) else 1e-4
+        solver = lx.CG(rtol=accuracy, atol=accuracy, max_steps=self.most_steps, stabilise_every=None)
+
+        def solve(right: Array) -> Array:
+            right = jnp.where(rows, right, 0)
+            size = jnp.maximum(jnp.max(jnp.abs(right), initial=0.0), jnp.finfo(right).tiny)
+            # Called directly, since `lx.linear_solve` adds checks that are host callbacks.
+            found = solver.compute(solver.init(operator, {}), right / size, {})[0]
+            return finite_or(found * size, 0.0)
+
+        return solve

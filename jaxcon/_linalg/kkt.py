@@ -1,0 +1,121 @@
+"""The regularised KKT system, factorised once and solved often.
+
+    [ H + diag(primal) + shift I      J^T      ] [dx]   [top   ]
+    [ J                           -diag(dual)  ] [dy] = [bottom]
+
+Its inertia is right when H + diag(primal) + shift I + J^T diag(1 / dual) J is positive definite.
+"""
+
+from typing import NamedTuple, Protocol
+
+import jax.numpy as jnp
+import jax.scipy.linalg
+from jax import Array, lax
+
+from jaxcon._arrays import PyTree, epsilon, is_double
+from jaxcon._linalg.cholesky import cholesky, cholesky_solve, succeeded
+from jaxcon._linalg.matrix import SMALL, Dense, Matrix, Sparse, product
+from jaxcon._linalg.sparse_kkt import SparseSystem
+
+
+class System(Protocol):
+    def blank(self) -> PyTree:
+        """A placeholder shaped like a factorisation."""
+
+    def factorize(self, shift: Array) -> tuple[PyTree, Array]:
+        """A factorisation, and whether the inertia is right."""
+
+    def solve(self, factor: PyTree, top: Array, bottom: Array) -> tuple[Array, Array]:
+        """dx and dy."""
+
+
+class CondensedSystem:
+    """Eliminates dy, so that one Cholesky factorisation both solves and tests the inertia.
+
+    It loses the digits of H below eps / dual, so `dual` must stay well above eps.
+    """
+
+    def __init__(self, hessian: Matrix, jacobian: Matrix, primal: Array, dual: Array) -> None:
+        rows = jacobian.dense()
+        weighted = rows / dual[:, None]
+        if rows.size * len(primal) <= SMALL:
+            gram = jnp.sum(weighted[:, :, None] * rows[:, None, :], axis=0)
+        else:
+            gram = product(weighted.T, rows)
+        self.jacobian, self.dual, self.primal = jacobian, dual, primal
+        self.matrix = hessian.dense() + gram
+
+    def blank(self) -> Array:
+        return jnp.zeros_like(self.matrix)
+
+    def factorize(self, shift: Array) -> tuple[Array, Array]:
+        # The few ulps on the diagonal keep rounding from passing for negative curvature.
+        diagonal = self.matrix + 4 * epsilon(shift) * jnp.abs(self.matrix) + self.primal + shift
+        factor = cholesky(jnp.where(jnp.eye(len(diagonal), dtype=bool), diagonal, self.matrix))
+        return factor, succeeded(factor)
+
+    def solve(self, factor: Array, top: Array, bottom: Array) -> tuple[Array, Array]:
+        dx = cholesky_solve(factor, top + self.jacobian.rmatvec(bottom / self.dual))
+        return dx, (self.jacobian.matvec(dx) - bottom) / self.dual
+
+
+class PivotedSystem:
+    """LU of the whole matrix: slower, but accurate however small `dual` is."""
+
+    def __init__(self, hessian: Matrix, jacobian: Matrix, primal: Array, dual: Array) -> None:
+        rows = jacobian.dense()
+        top_left = hessian.dense() + jnp.diag(primal)
+        self.matrix = jnp.block([[top_left, rows.T], [rows, -jnp.diag(dual)]])
+        self.is_primal = jnp.arange(len(self.matrix)) < len(primal)
+        # LU does not show the inertia. This test of it errs only towards a larger shift.
+        floor = epsilon(dual) ** 0.625 * jacobian.largest(axis=1) ** 2 + jnp.finfo(dual).tiny
+        self.condensed = CondensedSystem(hessian, jacobian, primal, jnp.maximum(dual, floor))
+
+    def blank(self) -> tuple[Array, Array]:
+        return jnp.zeros_like(self.matrix), jnp.zeros(len(self.matrix), jnp.int32)
+
+    def factorize(self, shift: Array) -> tuple[tuple[Array, Array], Array]:
+        lu, _, order = lax.linalg.lu(self.matrix + jnp.diag(jnp.where(self.is_primal, shift, 0)))
+        return (lu, order), self.condensed.factorize(shift)[1]
+
+    def solve(self, factor: tuple[Array, Array], top: Array, bottom: Array) -> tuple[Array, Array]:
+        lu, order = factor
+        both = jnp.concatenate([top, bottom])[order]
+        both = jax.scipy.linalg.solve_triangular(lu, both, lower=True, unit_diagonal=True)
+        both = jax.scipy.linalg.solve_triangular(lu, both)
+        return both[: len(top)], both[len(top) :]
+
+
+def kkt_system(
+    hessian: Matrix, jacobian: Matrix, primal: Array, dual: Array, pivoted: bool = False
+) -> System:
+    """The system in the storage of its matrices. `pivoted` allows for a tiny `dual`."""
+    if isinstance(hessian, Sparse) and isinstance(jacobian, Sparse):
+        return SparseSystem(hessian, jacobian, primal, dual)
+    assert isinstance(hessian, Dense)
+    return (PivotedSystem if pivoted else CondensedSystem)(hessian, jacobian, primal, dual)
+
+
+class Correction(NamedTuple):
+    factor: PyTree
+    shift: Array
+    attempts: Array  # More than one means that the matrix was indefinite at the least shift.
+    ok: Array
+
+
+def correct_inertia(system: System, least: Array, last: Array, live: Array) -> Correction:
+    """Raise the shift from `least` until the inertia is right; `last` is the previous such shift.
+
+    The schedule is Algorithm IC of Waechter and Biegler (2006). Nothing runs unless `live`.
+    """
+    limit = 1e40 if is_double(least) else 1e30
+
+    def attempt(tried: Correction) -> Correction:
+        first = jnp.maximum(4 * least, jnp.where(last > 0, jnp.maximum(last / 3, 1e-20), 1e-4))
+        later = jnp.where(last > 0, 8 * tried.shift, 100 * tried.shift)
+        shift = jnp.where(tried.attempts == 0, least, jnp.where(tried.attempts == 1, first, later))
+        factor, ok = system.factorize(shift)
+        return Correction(factor, shift, tried.attempts + 1, ok)
+
+    untried = Correction(system.blank(), least, jnp.int32(0), jnp.asarray(False))
+    return lax.while_loop(lambda tried: live & ~tried.ok & (tried.shift < limit), attempt, untried)

@@ -1,0 +1,124 @@
+"""Dense and sparse matrices with one interface."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+Entrywise: TypeAlias = Callable[[Array, Array, Array], Array]
+
+# Up to this many entries, a fused multiply-and-sum beats a batched matrix product.
+SMALL = 512
+
+
+def product(a: Array, b: Array) -> Array:
+    """a @ b in full precision: TF32 would spoil projections and Newton steps."""
+    return jnp.matmul(a, b, precision="highest")
+
+
+class Dense(eqx.Module):
+    """A matrix stored whole."""
+
+    entries: Array
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.entries.shape
+
+    def matvec(self, vector: Array) -> Array:
+        if self.entries.size <= SMALL:
+            return jnp.sum(self.entries * vector, axis=1)
+        return product(self.entries, vector)
+
+    def rmatvec(self, vector: Array) -> Array:
+        if self.entries.size <= SMALL:
+            return jnp.sum(self.entries * vector[:, None], axis=0)
+        return product(vector, self.entries)
+
+    def map(self, function: Entrywise, rows: Array, columns: Array) -> "Dense":
+        """The matrix of function(entry, rows[i], columns[j]). It must keep zeros zero."""
+        return Dense(function(self.entries, rows[:, None], columns[None, :]))
+
+    def largest(self, axis: int) -> Array:
+        """The largest magnitude along an axis."""
+        return jnp.max(jnp.abs(self.entries), axis=axis, initial=0.0)
+
+    def diagonal(self) -> Array:
+        return jnp.diagonal(self.entries)
+
+    def dense(self) -> Array:
+        return self.entries
+
+
+@dataclass(frozen=True, eq=False)
+class Pattern:
+    """Where the entries of a sparse matrix lie."""
+
+    rows: np.ndarray
+    columns: np.ndarray
+    shape: tuple[int, int]
+
+    def __eq__(self, other: object) -> bool:
+        return (
+            isinstance(other, Pattern)
+            and self.shape == other.shape
+            and np.array_equal(self.rows, other.rows)
+            and np.array_equal(self.columns, other.columns)
+        )
+
+    def __hash__(self) -> int:
+        return hash((self.shape, len(self.rows)))
+
+
+class Sparse(eqx.Module):
+    """A matrix stored as the entries of a fixed pattern."""
+
+    entries: Array
+    pattern: Pattern = eqx.field(static=True)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.pattern.shape
+
+    def matvec(self, vector: Array) -> Array:
+        terms = self.entries * vector[self.pattern.columns]
+        return jax.ops.segment_sum(terms, self.pattern.rows, self.shape[0])
+
+    def rmatvec(self, vector: Array) -> Array:
+        terms = self.entries * vector[self.pattern.rows]
+        return jax.ops.segment_sum(terms, self.pattern.columns, self.shape[1])
+
+    def map(self, function: Entrywise, rows: Array, columns: Array) -> "Sparse":
+        entries = function(self.entries, rows[self.pattern.rows], columns[self.pattern.columns])
+        return Sparse(entries, self.pattern)
+
+    def largest(self, axis: int) -> Array:
+        index = self.pattern.rows if axis else self.pattern.columns
+        zeros = jnp.zeros(self.shape[1 - axis], self.entries.dtype)
+        return zeros.at[index].max(jnp.abs(self.entries))
+
+    def diagonal(self) -> Array:
+        at = np.flatnonzero(self.pattern.rows == self.pattern.columns)
+        zeros = jnp.zeros(self.shape[0], self.entries.dtype)
+        return zeros.at[self.pattern.rows[at]].set(self.entries[at])
+
+    def dense(self) -> Array:
+        zeros = jnp.zeros(self.shape, self.entries.dtype)
+        return zeros.at[self.pattern.rows, self.pattern.columns].set(self.entries)
+
+
+Matrix: TypeAlias = Dense | Sparse
+
+
+def scaled(matrix: Matrix, rows: Array, columns: Array) -> Matrix:
+    """diag(rows) @ matrix @ diag(columns). A zero factor clears even a NaN."""
+
+    def entry(value: Array, row: Array, column: Array) -> Array:
+        return jnp.where((row == 0) | (column == 0), 0, value * row * column)
+
+    return matrix.map(entry, rows, columns)

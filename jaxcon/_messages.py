@@ -1,0 +1,118 @@
+"""A solution in words."""
+
+from collections import Counter
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxcon._problem.layout import entry_names
+from jaxcon._status import Status
+
+_SHOWN = 3
+_TRACED = "The solution is traced, so it has no message yet. Return it from jit or vmap first."
+
+_ACCOUNTS = {
+    Status.RUNNING: ("the solver has not stopped", "Take more steps."),
+    Status.CONVERGED: (
+        "the solver's own stopping test held, but the point fails the KKT test",
+        "Use the solver's defaults rather than `.paper()`, or a larger `tol`.",
+    ),
+    Status.INFEASIBLE: (
+        "no nearby point violates the constraints less",
+        "Check that these rows can hold together within the bounds; if they can, try another x0.",
+    ),
+    Status.UNBOUNDED: (
+        "the objective falls without limit",
+        "Look for a missing bound or constraint, or a wrong sign: jaxcon minimises, and "
+        "inequalities mean g(x) <= 0.",
+    ),
+    Status.STEP_LIMIT: (
+        "the solver ran out of steps",
+        "Raise `max_steps`, or pass this solution as `warm_start` to go on.",
+    ),
+    Status.STALLED: (
+        "the solver could make no more progress",
+        "Check that the functions are smooth here; then try float64 (`jax_enable_x64`), a larger "
+        "`tol`, or another x0.",
+    ),
+    Status.NON_FINITE: (
+        "a NaN or an infinity stopped the solver",
+        "Check `x0` and `args` for NaN, and add bounds that keep x where the functions and their "
+        "derivatives are defined.",
+    ),
+}
+
+
+def message(solution: Any) -> str:
+    """What happened and what to try."""
+    if isinstance(solution.status, jax.core.Tracer):
+        return _TRACED
+    if not np.ndim(solution.status):
+        return _explain(solution, ())
+    counts = Counter(map(_word, np.ravel(solution.status)))
+    tally = ", ".join(f"{count} {word}" for word, count in counts.most_common())
+    success = np.asarray(solution.success)
+    lines = [f"{success.sum()} of {success.size} succeeded ({tally})."]
+    for index in np.argwhere(~success)[:_SHOWN]:
+        lines.append(f"Member {index.tolist()}: {_explain(solution, tuple(index))}")
+    return "\n".join(lines)
+
+
+def account(status: Status) -> str:
+    """What a status means for a failed solve, and what to try."""
+    return "{}: {}. {}".format(_word(status), *_ACCOUNTS[status])
+
+
+def summary(solution: Any) -> str:
+    """A few lines with the message and the main figures."""
+    if isinstance(solution.status, jax.core.Tracer):
+        return _TRACED
+    lines = [message(solution)]
+    for name in ("objective", "violation", "stationarity", "steps", "evaluations"):
+        values = getattr(solution, name)
+        if values is not None:
+            lines.append(f"  {name:<13}{_spread(np.ravel(values), 8 if name == 'objective' else 2)}")
+    leaves = jax.tree.leaves(solution.x)
+    if len(leaves) == 1 and not np.ndim(solution.status):
+        shown = np.array2string(np.asarray(leaves[0]), precision=6, threshold=8, prefix=" " * 15)
+        lines.append(f"  {'x':<13}{shown}")
+    return "\n".join(lines)
+
+
+def _spread(values: np.ndarray, digits: int) -> str:
+    form = ".0f" if values.dtype.kind == "i" else f".{digits}g"
+    finite = values[np.isfinite(values)]
+    if values.size == 1 or not finite.size:
+        return format(values[0], form) if values.size else "none"
+    return f"{finite.min():{form}} to {finite.max():{form}}, median {np.median(finite):{form}}"
+
+
+def _word(status: Any) -> str:
+    status = Status(int(status))
+    return "non-finite" if status is Status.NON_FINITE else status.name.lower().replace("_", " ")
+
+
+def _explain(solution: Any, index: tuple[int, ...]) -> str:
+    fields = (solution.status, solution.success, solution.steps, solution._diagnosis)
+    status, success, steps, diagnosis = jax.tree.map(lambda a: np.asarray(a)[index], fields)
+    head = f"{_word(status)} after {steps} step{'' if steps == 1 else 's'}"
+    if success:
+        return f"{head}: the point meets the tolerance {diagnosis.tolerance:.0e}."
+    reason, advice = _ACCOUNTS[Status(int(status))]
+    parts = [f"{head}: {reason}."]
+    if faults := _worst(diagnosis.non_finite, 0):
+        parts.append(f"Not finite: {', '.join(name for name, _ in faults)}.")
+    if rows := _worst(diagnosis.rows, diagnosis.tolerance):
+        parts.append(f"Most violated: {', '.join(f'{name} by {by:.3g}' for name, by in rows)}.")
+    return " ".join([*parts, advice])
+
+
+def _worst(trees: dict[str, Any], threshold: float) -> list[tuple[str, float]]:
+    """The names and values of the few largest entries above the threshold."""
+    found: list[tuple[str, float]] = []
+    for name, tree in trees.items():
+        values = np.concatenate([np.zeros(0), *map(np.ravel, jax.tree.leaves(tree))])
+        top = [int(i) for i in np.argsort(-values, kind="stable")[:_SHOWN] if values[i] > threshold]
+        found += zip(entry_names(name, tree, top), values[top], strict=True)
+    return sorted(found, key=lambda entry: (-entry[1], len(entry[0])))[:_SHOWN]

@@ -1,0 +1,1 @@
+"""From the user's pytrees and functions to a checked problem on flat vectors."""

@@ -1,0 +1,61 @@
+"""Reading and checking the `bounds` argument."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from jaxcon._arrays import PyTree
+from jaxcon._problem.layout import broadcast_prefix, entry_names
+
+_FORM = "`bounds` must be (lower, upper), each None, a scalar, or a pytree like the variables."
+
+
+def read_bounds(bounds: Any, variables: PyTree) -> tuple[list[Any] | None, list[Any] | None]:
+    """Each side as one array for each float array of `variables`, or None if it is absent."""
+    if bounds is None:
+        return None, None
+    if not isinstance(bounds, tuple | list) or len(bounds) != 2 or _are_pairs(bounds, variables):
+        raise ValueError(
+            f"{_FORM} For SciPy's list of (low, high) pairs, pass `tuple(zip(*pairs))`."
+        )
+    lower, upper = (
+        None if side is None else broadcast_prefix(side, variables, default, f"`bounds[{index}]`")
+        for index, (side, default) in enumerate(zip(bounds, (-np.inf, np.inf), strict=True))
+    )
+    _check_order(lower, upper, variables)
+    return lower, upper
+
+
+def bounded_leaves(lower: list[Any] | None, upper: list[Any] | None) -> list[bool]:
+    """For each leaf, whether it may have a finite bound. Empty with no bounds."""
+    sides = [side for side in (lower, upper) if side is not None]
+    return [
+        any(not isinstance(bound, np.ndarray) or np.isfinite(bound).any() for bound in bounds)
+        for bounds in zip(*sides, strict=True)
+    ]
+
+
+def _are_pairs(bounds: Any, variables: PyTree) -> bool:
+    """For two variables, SciPy's [(low, high), (low, high)] would be misread without an error."""
+    pairs = all(type(side) is tuple and len(side) == 2 for side in bounds)
+    return isinstance(bounds, list) and pairs and eqx.is_array(variables)
+
+
+def _check_order(lower: list[Any] | None, upper: list[Any] | None, variables: PyTree) -> None:
+    def known(side: list[Any] | None, default: float) -> np.ndarray:
+        if not side or not all(isinstance(leaf, np.ndarray) for leaf in side):
+            return np.asarray([default])
+        return np.concatenate([leaf.ravel() for leaf in side])
+
+    low, high = np.broadcast_arrays(known(lower, -np.inf), known(upper, np.inf))
+    wrong = ~(low <= high) | (low == np.inf) | (high == -np.inf)
+    if wrong.any():
+        at = int(wrong.argmax())
+        shapes = jax.eval_shape(lambda: eqx.filter(variables, eqx.is_inexact_array))
+        raise ValueError(
+            f"`bounds` leave no value for {entry_names('x', shapes, [at])[0]}: its lower bound is "
+            f"{low[at]} and its upper bound is {high[at]}. Pass (lower, upper) with "
+            "lower <= upper, and None or an infinity for no bound."
+        )

@@ -1,0 +1,240 @@
+"""A problem on flat vectors, which is what solvers see."""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcon._arrays import PyTree, is_double, largest
+from jaxcon._linalg.matrix import Dense, Matrix
+from jaxcon._problem.layout import Layout, is_number, is_number_list
+from jaxcon._problem.problem import Function, Problem
+from jaxcon._problem.sparsity import Sparsity
+from jaxcon._problem.traced import Traced, call_user, trace
+
+# As in other solvers, a bound this far away stands for none at all.
+_NO_BOUND = 1e19
+
+
+class Expansion(NamedTuple):
+    """The functions and their derivatives at one point."""
+
+    objective: Array
+    gradient: Array
+    constraints: Array
+    jacobian: Matrix
+    hessian: Matrix  # Of the Lagrangian.
+
+
+@dataclasses.dataclass(frozen=True)
+class Layouts:
+    x: Layout
+    equality: Layout
+    inequality: Layout
+
+
+class FlatProblem(eqx.Module):
+    """min f(x) + r(x) over lower <= x <= upper, with constraints = (equalities, inequalities).
+
+    Every leaf is an array, so derivatives and batching rules see all that the problem depends on.
+    """
+
+    start: Array
+    lower: Array
+    upper: Array
+    objective: Traced | None
+    constraints: Traced
+    oracle: Traced | None
+    key: Array | None
+    regularizer: Traced | None  # Its value, at x.
+    prox: Traced | None  # Its proximal operator, at (x, step size).
+    layouts: Layouts = eqx.field(static=True)
+    has_lower: bool = eqx.field(static=True)
+    has_upper: bool = eqx.field(static=True)
+    storage: str = eqx.field(static=True, default="dense")
+    sparsity: Sparsity | None = eqx.field(static=True, default=None)
+
+    @property
+    def size(self) -> int:
+        return self.layouts.x.size
+
+    @property
+    def num_equalities(self) -> int:
+        return self.layouts.equality.size
+
+    @property
+    def num_rows(self) -> int:
+        return self.layouts.equality.size + self.layouts.inequality.size
+
+    @property
+    def is_equality(self) -> Array:
+        return jnp.arange(self.num_rows) < self.num_equalities
+
+    @property
+    def has_bounds(self) -> bool:
+        return self.has_lower or self.has_upper
+
+    def zeros(self, *shape: int) -> Array:
+        return jnp.zeros(shape, self.start.dtype)
+
+    def clip(self, x: Array) -> Array:
+        return jnp.clip(x, self.lower, self.upper) if self.has_bounds else x
+
+    def excess(self, constraints: Array) -> Array:
+        """The signed violation of each row."""
+        return jnp.where(self.is_equality | ~(constraints <= 0), constraints, 0)
+
+    def violation(self, constraints: Array) -> Array:
+        return largest(self.excess(constraints))
+
+    def smooth_objective(self, x: Array) -> Array:
+        return self.zeros() + jnp.nan if self.objective is None else self.objective(x)
+
+    def total_objective(self, x: Array) -> Array:
+        value = self.smooth_objective(x)
+        return value if self.regularizer is None else value + self.regularizer(x)
+
+    def gradient(self, x: Array) -> Array:
+        """∇f from autodiff, or with no objective, one fixed sample of the oracle."""
+        return self.gradient_sample(x) if self.objective is None else jax.grad(self.objective)(x)
+
+    def gradient_sample(self, x: Array) -> Array:
+        """One fixed sample of the oracle, or with no oracle, ∇f from autodiff."""
+        if self.oracle is None or self.key is None:
+            return jax.grad(self.smooth_objective)(x)
+        return self.oracle(x, self.key)
+
+    def slope(self, x: Array, multipliers: Array) -> Array:
+        """The gradient of the Lagrangian, without the terms of the bounds and regulariser."""
+        return self.gradient(x) + jax.vjp(self.constraints, x)[1](multipliers)[0]
+
+    def jacobian(self, x: Array, forward: bool = True) -> Matrix:
+        """The Jacobian of the constraints; by reverse mode alone unless `forward`."""
+        if self.sparsity is not None:
+            return self.sparsity.jacobian(self.constraints, x)
+        mode = jax.jacfwd if forward and self.size <= self.num_rows else jax.jacrev
+        return Dense(mode(self.constraints)(x))
+
+    def expand(self, x: Array, multipliers: Array) -> Expansion:
+        """First and second derivatives."""
+        objective, gradient = self.smooth_objective(x), self.gradient(x)
+        slope = functools.partial(self.slope, multipliers=multipliers)
+        if self.sparsity is not None:
+            hessian = self.sparsity.hessian(slope, x)
+            return Expansion(objective, gradient, self.constraints(x), self.jacobian(x), hessian)
+        # The Hessian's forward sweep passes through the constraints, so it yields J for free.
+        second, first = jax.jacfwd(lambda x: (slope(x), self.constraints(x)))(x)
+        return Expansion(objective, gradient, self.constraints(x), Dense(first), Dense(second))
+
+
+def flatten(problem: Problem) -> FlatProblem:
+    """Trace the user's functions, once each, and check what they return."""
+    variables, rest = eqx.partition(problem.x0, eqx.is_inexact_array)
+    layout = Layout.of(variables)
+    dtype = jnp.result_type(jax.tree.leaves(variables)[0])
+    x0 = layout.flatten(variables, dtype)
+    rows: dict[str, Layout] = {}
+
+    def tree(x: Array) -> PyTree:
+        return eqx.combine(layout.unflatten(x), rest)
+
+    def objective(x: Array) -> Array:
+        assert problem.objective is not None
+        return _as_scalar(call_user("objective", problem.objective, tree(x), *problem.args), x)
+
+    def constraints(x: Array) -> Array:
+        rows["c"], c = flat_rows("equality", problem.equality, tree(x), problem.args, x)
+        rows["g"], g = flat_rows("inequality", problem.inequality, tree(x), problem.args, x)
+        return jnp.concatenate([c, without_vacuous(g)])
+
+    def oracle(x: Array, key: Array) -> Array:
+        assert problem.gradient is not None
+        sample = call_user("gradient", problem.gradient, tree(x), key, *problem.args)
+        return layout.flatten(_like_variables(sample, layout), dtype)
+
+    def side(leaves: list[Array] | None, sign: int) -> Array:
+        if leaves is None:
+            return jnp.full_like(x0, sign * jnp.inf)
+        bound = layout.flatten(leaves, dtype)
+        return jnp.where(sign * bound >= _NO_BOUND, sign * jnp.inf, bound)
+
+    lower, upper = side(problem._lower, -1), side(problem._upper, 1)
+    value = prox = None
+    if (regularizer := problem.regularizer) is not None:
+        value = trace(lambda x: regularizer.value(layout.unflatten(x)).astype(dtype), x0)
+        prox = trace(
+            lambda x, size: layout.flatten(regularizer.prox(layout.unflatten(x), size), dtype),
+            x0,
+            x0[0],
+        )
+    traced_constraints = trace(constraints, x0)
+    return FlatProblem(
+        start=jnp.clip(x0, lower, upper),
+        lower=lower,
+        upper=upper,
+        objective=None if problem.objective is None else trace(objective, x0),
+        constraints=traced_constraints,
+        oracle=None if problem.gradient is None else trace(oracle, x0, problem.key),  # type: ignore[arg-type]
+        key=None if problem.gradient is None else problem.key,
+        regularizer=value,
+        prox=prox,
+        layouts=Layouts(layout, rows["c"], rows["g"]),
+        has_lower=problem._lower is not None,
+        has_upper=problem._upper is not None,
+    )
+
+
+def flat_rows(
+    name: str, function: Function | None, x: PyTree, args: tuple[Any, ...], like: Array
+) -> tuple[Layout, Array]:
+    """The layout of a constraint function's output, and that output as a vector."""
+    rows = None if function is None else call_user(name, function, x, *args)
+    if function is not None and rows is None:
+        raise TypeError(f"`{name}` returned None. Return an array or a pytree of arrays.")
+    for leaf in jax.tree.leaves(rows):
+        kind = jnp.result_type(leaf).kind if eqx.is_array_like(leaf) else "O"
+        if kind in "bcO":
+            what = {"b": "booleans", "c": "complex numbers"}.get(kind, f"a {type(leaf).__name__}")
+            raise TypeError(
+                f"`{name}` returned {what}. Return real residuals: `a - b` for a == b or a <= b."
+            )
+    layout = Layout.of(rows)
+    return layout, layout.flatten(rows, like.dtype)
+
+
+def without_vacuous(inequalities: Array) -> Array:
+    """Rows such as x - inf <= 0 always hold: make each a harmless constant."""
+    return jnp.where(jnp.isneginf(inequalities), -1, inequalities)
+
+
+def _as_scalar(value: Any, x: Array) -> Array:
+    if not (eqx.is_array(value) or is_number(value)) or np.size(value) != 1:
+        what = f"shape {value.shape}" if eqx.is_array(value) else f"a {type(value).__name__}"
+        raise ValueError(
+            f"`objective` must return a scalar, but it returned {what}. Reduce it, as with "
+            "`jnp.sum`, and return nothing beside it."
+        )
+    if jnp.iscomplexobj(value):
+        raise TypeError("`objective` returned a complex number. Return a real one.")
+    return jnp.reshape(jnp.asarray(value), ()).astype(x.dtype)
+
+
+def _like_variables(sample: PyTree, layout: Layout) -> PyTree:
+    sample = np.asarray(sample) if is_number_list(sample) else sample
+    found = Layout.of(eqx.filter(sample, eqx.is_array_like))
+    if found.shapes != layout.shapes:
+        raise ValueError(
+            f"`gradient` returned shapes {list(found.shapes)}, but `x0` has {list(layout.shapes)}. "
+            "Return a pytree like x0."
+        )
+    return eqx.filter(sample, eqx.is_array_like)
+
+
+def huge(like: Array) -> float:
+    """A size, in a problem's own units, beyond which iterates count as diverging."""
+    return 1e20 if is_double(like) else 1e12

@@ -1,0 +1,113 @@
+"""The KKT test that `success` stands for, the same for every solver."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcon._arrays import Scalar, epsilon, is_double, largest
+from jaxcon._problem.flat import FlatProblem
+from jaxcon._problem.scaling import Units
+
+
+class Tolerance(NamedTuple):
+    """A solver aims for `target`. If it can get no closer, `accept` still counts as success."""
+
+    target: float
+    accept: float
+
+    @classmethod
+    def choose(
+        cls, tol: float | None, x: Array, double: tuple[float, float], single: tuple[float, float]
+    ) -> "Tolerance":
+        """The user's `tol` for both, or the default for the precision of x."""
+        return cls(tol, tol) if tol is not None else cls(*(double if is_double(x) else single))
+
+
+class Residuals(NamedTuple):
+    violation: Array  # In the user's units.
+    infeasibility: Array  # The same, but with rows in tiny units magnified.
+    stationarity: Array
+
+    @property
+    def error(self) -> Array:
+        return jnp.maximum(self.infeasibility, self.stationarity)
+
+
+def residuals(
+    problem: FlatProblem,
+    x: Array,
+    multipliers: Array,
+    constraints: Array,
+    gradient: Array,
+    slope: Array,
+    units: Units,
+    rounding: Scalar = 0.0,
+    uncertainty: Scalar = 0.0,
+) -> Residuals:
+    """How far x is from a KKT point, with the best multipliers for the bounds.
+
+    Stationarity must hold in the user's units and in the problem's natural ones, so that a tiny
+    objective or a huge variable cannot pass for a solved problem.
+
+    Args:
+        problem: The problem.
+        x: A point within the bounds.
+        multipliers: Those of the constraints, non-negative for inequalities.
+        constraints: Their values at x.
+        gradient: The gradient of the objective.
+        slope: The gradient of the Lagrangian, without the terms of the bounds and regulariser.
+        units: The natural units.
+        rounding: For each variable, a residual that rounding x explains; it is forgiven.
+        uncertainty: For each variable, the error bar of a noisy `slope`; it is added.
+    """
+    movable = problem.lower < problem.upper
+    gradient, slope = jnp.where(movable, gradient, 0), jnp.where(movable, slope, 0)
+    own_scale = jnp.maximum(1, largest(gradient))
+    natural_scale = jnp.maximum(jnp.minimum(units.objective, 1), largest(gradient * units.variables))
+
+    def residual(slope: Array, length: Scalar, scale: Array) -> Array:
+        """With variables in units of `length`, relative to a gradient of size `scale`."""
+        if problem.prox is not None:
+            # A step far below |x| would be lost to rounding, and pass for none.
+            size = jnp.maximum(1, 1e-2 * largest(x)) / scale
+            left = jnp.abs(x - problem.clip(problem.prox(x - size * slope, size))) / size
+        else:
+            room = jnp.where(slope > 0, x - problem.lower, problem.upper - x)
+            room = jnp.maximum(room - 2 * epsilon(x) * jnp.abs(x), 0)
+            left = jnp.abs(slope) * jnp.minimum(1, room / length)
+        return jnp.maximum(left - rounding, 0) * length / scale
+
+    slopes = [slope] if isinstance(uncertainty, float) else [slope + uncertainty, slope - uncertainty]
+    both = ((1.0, own_scale), (units.variables, natural_scale))
+    worst = largest(functools.reduce(jnp.maximum, (residual(s, *u) for s in slopes for u in both)))
+    slackness = largest(jnp.where(problem.is_equality, 0, multipliers * jnp.minimum(constraints, 0)))
+    excess = problem.excess(constraints)
+    return Residuals(
+        violation=largest(excess),
+        infeasibility=largest(excess / jnp.minimum(units.rows, 1)),
+        stationarity=jnp.maximum(worst, slackness / jnp.minimum(own_scale, natural_scale)),
+    )
+
+
+def bound_multipliers(
+    problem: FlatProblem, x: Array, slope: Array, units: Units
+) -> tuple[Array, Array]:
+    """The multipliers of the lower and upper bounds that `residuals` measures with."""
+    near = units.variables
+    upward, downward = one_sided_slopes(problem, x, slope)
+    return (
+        jnp.where((upward > 0) & (x - problem.lower < near), upward, 0),
+        jnp.where((downward < 0) & (problem.upper - x < near), -downward, 0),
+    )
+
+
+def one_sided_slopes(problem: FlatProblem, x: Array, slope: Array) -> tuple[Array, Array]:
+    """`slope` plus the regulariser's, just above x and just below it."""
+    if problem.regularizer is None or not problem.has_bounds:
+        return slope, slope
+    nudge = 4 * epsilon(x) * jnp.maximum(jnp.abs(x), 1)
+    extra = jax.grad(problem.regularizer)
+    return slope + extra(x + nudge), slope + extra(x - nudge)

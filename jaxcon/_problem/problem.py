@@ -1,0 +1,125 @@
+"""A problem as the user states it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax import Array
+
+from jaxcon._arrays import PyTree
+from jaxcon._linalg.matrix import Pattern
+from jaxcon._problem.bounds import bounded_leaves, read_bounds
+from jaxcon._problem.layout import as_variables
+from jaxcon._regularizers import AbstractRegularizer, check_regularizer
+
+Function = Callable[..., PyTree]
+
+
+@dataclass(frozen=True)
+class Patterns:
+    """The sparsity patterns that a user gave."""
+
+    jacobian: Pattern | None
+    hessian: Pattern | None
+
+
+class Problem(eqx.Module):
+    """A problem, for a loop of your own with `solver.init` and `solver.step`.
+
+    The arguments are those of `minimize`. A `Problem` holds functions, so close over it or pass
+    it through `equinox.filter_jit`.
+    """
+
+    objective: Function | None
+    x0: PyTree
+    args: tuple[Any, ...]
+    equality: Function | None
+    inequality: Function | None
+    regularizer: AbstractRegularizer | None
+    gradient: Function | None
+    key: Array | None
+    _sparsity: Patterns | None = eqx.field(static=True)
+    _lower: list[Array] | None
+    _upper: list[Array] | None
+
+    def __init__(
+        self,
+        objective: Function | None,
+        x0: PyTree,
+        args: Any = (),
+        equality: Function | None = None,
+        inequality: Function | None = None,
+        bounds: Any = None,
+        regularizer: AbstractRegularizer | None = None,
+        gradient: Function | None = None,
+        key: Array | None = None,
+        sparsity: Any = None,
+    ) -> None:
+        check_functions(
+            objective=objective, equality=equality, inequality=inequality, gradient=gradient
+        )
+        if objective is None and gradient is None:
+            raise ValueError(
+                "`objective` is None, which needs `gradient=`. To only satisfy constraints, use "
+                "`jaxcon.find_feasible`."
+            )
+        if gradient is not None:
+            _check_key(key)
+        self.objective, self.equality, self.inequality = objective, equality, inequality
+        self.regularizer, self.gradient, self.key = regularizer, gradient, key
+        self.x0 = as_variables(x0)
+        self.args = as_data(args)
+        self._sparsity = read_sparsity(sparsity)
+        self._lower, self._upper = read_bounds(bounds, self.x0)
+        if regularizer is not None:
+            variables = eqx.filter(self.x0, eqx.is_inexact_array)
+            check_regularizer(regularizer, variables, bounded_leaves(self._lower, self._upper))
+
+
+def check_functions(**functions: object) -> None:
+    """Raise unless each is callable or None."""
+    for name, function in functions.items():
+        if function is not None and not callable(function):
+            raise TypeError(
+                f"`{name}` must be a function of (x, *args), not a {type(function).__name__}. "
+                "For several constraints, return them together as an array or any pytree."
+            )
+
+
+def _check_key(key: Any) -> None:
+    typed = eqx.is_array(key) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
+    raw = eqx.is_array(key) and key.dtype == np.uint32 and key.ndim == 1
+    if not raw and not (typed and key.ndim == 0):
+        raise ValueError("`gradient` needs one random `key`, such as `key=jax.random.key(0)`.")
+
+
+def as_data(args: Any) -> tuple[Any, ...]:
+    """`args` as a tuple with Python floats as arrays, so that new values need no compilation."""
+
+    def convert(leaf: Any) -> Any:
+        return jnp.asarray(leaf) if type(leaf) is float else leaf
+
+    args = args if type(args) is tuple else (args,)
+    return jax.tree.map(convert, args, is_leaf=lambda node: isinstance(node, eqx.Module))
+
+
+def read_sparsity(sparsity: Any) -> Patterns | None:
+    if sparsity is None:
+        return None
+    pair = isinstance(sparsity, tuple | list) and len(sparsity) == 2
+    if not pair or any(part is not None and np.ndim(part) != 2 for part in sparsity):
+        raise ValueError(
+            "`sparsity` must be (jacobian, hessian), each a SciPy sparse matrix, a NumPy matrix "
+            "whose non-zeros mark the entries, or None to detect it."
+        )
+
+    def read(matrix: Any) -> Pattern:
+        marked = scipy.sparse.coo_array(matrix if scipy.sparse.issparse(matrix) else np.asarray(matrix))
+        return Pattern(marked.row, marked.col, marked.shape)
+
+    return Patterns(*(None if part is None else read(part) for part in sparsity))

@@ -1,0 +1,131 @@
+"""The natural units of a problem, estimated from one point."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcon._arrays import finite_or, ratio, scatter_pattern
+from jaxcon._linalg.matrix import Dense, Matrix, scaled
+from jaxcon._problem.flat import Expansion, FlatProblem
+
+# A variable keeps its unit unless the evidence is off by more than this factor.
+_VARIABLE_MARGIN = 1e3
+# A function keeps its unit while its slope lies between these.
+_GENTLE, _STEEP_OBJECTIVE, _STEEP_ROW = 1e-2, 1e2, 1e1
+
+
+class Units(NamedTuple):
+    """Dividing by these makes the problem well scaled. All are powers of two, so that is exact."""
+
+    variables: Array
+    objective: Array
+    rows: Array
+
+    @classmethod
+    def ones(cls, x: Array, num_rows: int) -> "Units":
+        return cls(jnp.ones_like(x), jnp.ones((), x.dtype), jnp.ones(num_rows, x.dtype))
+
+
+def _power_of_two(values: Array) -> Array:
+    """Each value rounded down to a power of two; 1 where it is 0 or not finite."""
+    values = jnp.where((values > 0) & jnp.isfinite(values), values, 1)
+    return values / (2 * jnp.frexp(values)[0])
+
+
+def _largest_finite(values: Array) -> Array:
+    return jnp.max(finite_or(jnp.abs(values), 0.0), initial=0.0)
+
+
+def _objective_unit(slopes: Array, curvatures: Array) -> Array:
+    """Above 1 for a steep objective; below 1 for one that is flat and straight as well."""
+    slope = _largest_finite(slopes)
+    return _unit(slope, jnp.maximum(slope, _largest_finite(curvatures)), _STEEP_OBJECTIVE)
+
+
+def _row_units(constraints: Array, slopes: Array) -> Array:
+    """Above 1 for a steep row; below 1 for one that is flat and near zero as well."""
+    return _unit(slopes, jnp.maximum(slopes, jnp.abs(constraints)), _STEEP_ROW)
+
+
+def _unit(slope: Array, magnitude: Array, steep: float) -> Array:
+    small = jnp.where(magnitude < _GENTLE, magnitude, 1)
+    return _power_of_two(jnp.where(slope > steep, slope / steep, small))
+
+
+def _variable_units(
+    x: Array,
+    width: Array,
+    objective: Array,
+    gradient: Array,
+    curvatures: Array,
+    constraints: Array,
+    jacobian: Matrix,
+) -> Array:
+    """How far each variable must move to matter, where that is far from 1; elsewhere 1.
+
+    Each function gives a length: the size of its largest term over its slope in that variable.
+    These lengths follow a change of the variable's unit, and ignore those of the functions.
+    """
+    size, ones = jnp.abs(x), jnp.ones_like(x)
+    slopes, curvatures = finite_or(jnp.abs(gradient), 0.0), finite_or(jnp.abs(curvatures), 0.0)
+    term = _largest_finite(jnp.append(size * (slopes + curvatures * size), objective))
+    term = jnp.where(term > 0, term, _largest_finite(ratio(slopes**2, curvatures)))
+    influence = ratio(jnp.maximum(slopes, jnp.sqrt(curvatures * term)), term)
+
+    terms = scaled(jacobian, jnp.ones_like(constraints), size).largest(axis=1)
+    terms = jnp.maximum(terms, jnp.abs(constraints))
+    influences = jacobian.map(lambda a, t, _: finite_or(ratio(jnp.abs(a), t), 0.0), terms, ones)
+    lengths = influences.map(lambda a, *_: ratio(1.0, a), terms, ones)
+    shortest = ratio(1.0, jnp.maximum(influences.largest(axis=0), influence))
+    longest = jnp.maximum(lengths.largest(axis=0), ratio(1.0, influence))
+
+    typical = jnp.minimum(jnp.sqrt(shortest) * jnp.sqrt(longest), width)
+    shortest = jnp.minimum(shortest, width)
+    short = jnp.maximum(typical, size) < 1 / _VARIABLE_MARGIN
+
+    # A length can be short or long by the accident of a start. A wrong unit shows in the slopes too.
+    steepness = jnp.maximum(slopes, finite_or(jacobian.largest(axis=0), 0.0))
+    steepness = jnp.maximum(steepness, jnp.sqrt(curvatures))
+    tiny = short & ((steepness > _STEEP_OBJECTIVE) | (width < 1 / _VARIABLE_MARGIN) | short.all())
+    huge = (shortest > _VARIABLE_MARGIN) & (steepness < 1 / _STEEP_ROW)
+    return _power_of_two(jnp.where(tiny | huge, shortest, 1))
+
+
+def probe_curvatures(gradient: Callable[[Array], Array], x: Array, lower: Array, upper: Array) -> Array:
+    """Stands in for the Hessian's diagonal: how the gradient changes over a short move."""
+    reach = 1e-2 * jnp.where(x == 0, 1, jnp.abs(x)) * (1.5 + scatter_pattern(x) / 2)
+    probe = jnp.clip(jnp.where(upper - x >= x - lower, x + reach, x - reach), lower, upper)
+    here, there = jax.vmap(gradient)(jnp.stack([x, probe]))
+    return ratio(jnp.abs(there - here), jnp.abs(probe - x))
+
+
+def natural_units(problem: FlatProblem, x: Array, point: Expansion, curvatures: Array) -> Units:
+    width = problem.upper - problem.lower
+    variables = _variable_units(
+        x, width, point.objective, point.gradient, curvatures, point.constraints, point.jacobian
+    )
+    columns = jnp.where(width > 0, variables, 0)
+    slopes = scaled(point.jacobian, jnp.ones_like(point.constraints), columns).largest(axis=1)
+    return Units(
+        variables,
+        _objective_unit(point.gradient * columns, curvatures * columns**2),
+        _row_units(point.constraints, slopes),
+    )
+
+
+def first_order_units(problem: FlatProblem) -> Units:
+    """The units at the start, with no second derivative and no value of the objective."""
+    x, zero = problem.start, problem.zeros()
+    if problem.storage == "matrix_free":
+        constraints, jacobian = problem.zeros(0), Dense(problem.zeros(0, problem.size))
+    else:
+        constraints, jacobian = problem.constraints(x), problem.jacobian(x, forward=False)
+    point = Expansion(zero, problem.gradient_sample(x), constraints, jacobian, jacobian)
+    curvatures = probe_curvatures(problem.gradient_sample, x, problem.lower, problem.upper)
+    units = natural_units(problem, x, point, curvatures)
+    if problem.storage == "matrix_free":
+        return units._replace(rows=problem.zeros(problem.num_rows) + 1)
+    return units

@@ -1,0 +1,138 @@
+"""Choosing dense, sparse or matrix-free derivatives, and refusing what will not fit."""
+
+import dataclasses
+import importlib.util
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxcon._linalg.matrix import Pattern
+from jaxcon._problem.flat import FlatProblem
+from jaxcon._problem.problem import Patterns
+from jaxcon._problem.sparsity import Compression, Sparsity
+
+# One problem's dense matrices may take this much. A solve holds a few copies of them.
+DENSE_LIMIT_BYTES = 2**31
+# "auto" looks for sparsity above this many variables and rows, and uses it below this density.
+_SPARSE_ORDER, _SPARSE_DENSITY = 600, 0.1
+# The derivative of a dense solve stays dense, and so free of host callbacks, up to this order.
+_DENSE_DERIVATIVE_ORDER = 10_000
+# "auto" goes matrix-free, where the solver can, above this many Jacobian entries.
+MATRIX_FREE_ENTRIES = 2**26
+
+_INSTALL = 'the sparse extra: `pip install ".[sparse]"` in a clone of jaxcon'
+
+
+def choose_storage(
+    problem: FlatProblem,
+    wanted: str,
+    offered: tuple[str, ...],
+    second_order: bool,
+    given: Patterns | None,
+) -> FlatProblem:
+    """The problem with its `storage` decided. Only shapes are read, and nothing is allocated."""
+    n, m = problem.size, problem.num_rows
+    entries = (n + m) * (n if second_order else m)
+    auto = wanted == "auto"
+    has_libraries = all(importlib.util.find_spec(name) for name in ("asdex", "feral"))
+    if given is not None and ("sparse" not in offered or wanted not in ("auto", "sparse")):
+        raise ValueError(
+            '`sparsity` needs a solver with linear_solver="sparse" or "auto": PrimalDual() with '
+            "exact Hessians, or ADSwitch()."
+        )
+    required = wanted == "sparse" or given is not None
+    if required and not has_libraries:
+        raise ImportError(f'`linear_solver="sparse"` needs {_INSTALL}.')
+
+    large = n + m > _SPARSE_ORDER and (second_order or m > _SPARSE_ORDER // 2)
+    if required or (auto and large and has_libraries and "sparse" in offered):
+        try:
+            jacobian, hessian = find_patterns(problem, second_order, given)
+        except NotImplementedError as error:
+            if required:
+                raise NotImplementedError(
+                    f"The sparsity pattern could not be detected: {error}\nPass it as `sparsity=`, "
+                    'or use linear_solver="dense".'
+                ) from error
+        else:
+            if required or len(jacobian.rows) + len(hessian.rows) < _SPARSE_DENSITY * entries:
+                sparsity = Sparsity(Compression(jacobian), Compression(hessian), second_order)
+                return dataclasses.replace(problem, storage="sparse", sparsity=sparsity)
+    if wanted == "matrix_free" or (auto and "matrix_free" in offered and m * n > MATRIX_FREE_ENTRIES):
+        return dataclasses.replace(problem, storage="matrix_free")
+    check_dense_size(problem, entries, "sparse" in offered and not has_libraries)
+    return problem
+
+
+def with_second_order(problem: FlatProblem) -> FlatProblem:
+    """The problem stored so that its Hessian can be formed, whichever solver it was stored for."""
+    if problem.sparsity is not None and problem.sparsity.second_order:
+        return problem
+    offered = ("dense",) if problem.prox is not None else ("dense", "sparse")
+    known = problem.sparsity and Patterns(problem.sparsity.of_jacobian.pattern, None)
+    if problem.storage == "dense" and problem.size + problem.num_rows <= _DENSE_DERIVATIVE_ORDER:
+        return problem
+    return choose_storage(dataclasses.replace(problem, storage="dense"), "auto", offered, True, known)
+
+
+def check_dense_size(problem: FlatProblem, entries: int, lacks_libraries: bool = False) -> None:
+    size = entries * problem.start.dtype.itemsize
+    if size > DENSE_LIMIT_BYTES:
+        raise MemoryError(
+            f"With {problem.size:,} variables and {problem.num_rows:,} constraints, the dense "
+            f"matrices need {size / 2**30:.1f} GiB; the limit is {DENSE_LIMIT_BYTES // 2**30} GiB. "
+            'If the derivatives are sparse, use PrimalDual(linear_solver="sparse")'
+            + (f", which needs {_INSTALL}" if lacks_libraries else "")
+            + '. Otherwise use ADSwitch(linear_solver="matrix_free"), ADIC() with few '
+            "constraints, or `jaxcon.optim`."
+        )
+
+
+def find_patterns(
+    problem: FlatProblem, second_order: bool, given: Patterns | None
+) -> tuple[Pattern, Pattern]:
+    """The patterns of the Jacobian and of the Lagrangian's Hessian: as given, else detected."""
+    n, m = problem.size, problem.num_rows
+    given = given or Patterns(None, None)
+    nothing = np.zeros(0, int)
+
+    jacobian = given.jacobian or (
+        _detect(lambda x, p, _: p.constraints(x), problem) if m else Pattern(nothing, nothing, (0, n))
+    )
+    hessian = given.hessian or (
+        _detect(lambda x, p, y: p.slope(x, y), problem) if second_order else Pattern(nothing, nothing, (n, n))
+    )
+    for name, pattern, shape in (("Jacobian", jacobian, (m, n)), ("Hessian", hessian, (n, n))):
+        if pattern.shape != shape:
+            raise ValueError(
+                f"The {name} in `sparsity` has shape {pattern.shape}, but the problem's has "
+                f"{shape}. Rows are the flattened equalities, then the inequalities."
+            )
+    rows = np.concatenate([hessian.rows, hessian.columns])
+    columns = np.concatenate([hessian.columns, hessian.rows])
+    return _sorted(jacobian.rows, jacobian.columns, (m, n)), _sorted(rows, columns, (n, n))
+
+
+def _detect(function: Callable[..., Array], problem: FlatProblem) -> Pattern:
+    """Data enter as arguments of unknown value, so the pattern holds whatever they are."""
+    import asdex
+
+    def placeholder(leaf: Any) -> Any:
+        return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype)
+
+    leaves, structure = jax.tree.flatten((problem, problem.zeros(problem.num_rows)))
+    found = asdex.jacobian_sparsity(
+        lambda x, *leaves: function(x, *structure.unflatten(leaves)),
+        *map(placeholder, [problem.start, *leaves]),
+    )
+    return Pattern(np.asarray(found.rows), np.asarray(found.cols), found.shape)
+
+
+def _sorted(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> Pattern:
+    keys = np.unique(rows.astype(np.int64) * shape[1] + columns)
+    assert not len(keys) or keys[-1] < math.prod(shape)
+    return Pattern(keys // shape[1], keys % shape[1], shape)

@@ -1,0 +1,1 @@
+"""One solver for each paper, all on one driver loop."""

@@ -1,0 +1,298 @@
+"""The default iteration of ADSwitch, ADIC and ProximalGradient.
+
+It keeps their shape: a normal step, then a tangential or proximal one if the point is feasible
+enough. But the tangential step takes its length and direction from a secant model of the
+Lagrangian, within a trust radius, so it needs gradients and no values of the objective.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcon._arrays import all_finite, dot, epsilon, finite_or, largest, norm, ratio, select
+from jaxcon._arrays import scatter_pattern
+from jaxcon._linalg.jacobian import least_shift
+from jaxcon._problem.flat import FlatProblem, huge
+from jaxcon._problem.optimality import Residuals, Tolerance, residuals
+from jaxcon._problem.scaling import Units, first_order_units
+from jaxcon._solvers import sampling
+from jaxcon._solvers.first_order import Linearization, box_prox, full_prox, linearize, move
+from jaxcon._solvers.protocol import Budget, Report, WarmStart
+from jaxcon._status import Status, first_of
+from jaxcon._steps.normal import armijo, cap, gauss_newton, normal_direction
+from jaxcon._steps.projection import Projection, face_projector, project
+from jaxcon._steps.tangential import Secants, secant_step
+
+_PATIENCE, _POLISHING = 3000, 30  # Iterations without progress; the second, once acceptable.
+_NUDGES = 3
+
+
+class Previous(NamedTuple):
+    """The last iterate, and what the step from it promised."""
+
+    x: Array
+    gradient: Array
+    pull: Array  # Jᵀy there.
+    promise: Array  # The decrease of the linearised Lagrangian.
+    tangential: Array  # The lengths of the step's two parts.
+    normal: Array
+
+
+class State(NamedTuple):
+    x: Array
+    multipliers: Array
+    units: Units
+    previous: Previous
+    secants: Secants
+    step_size: Array
+    radius: Array
+    damping: Array  # Of the normal step.
+    sampler: sampling.Sampler
+    record: Array  # The least KKT error.
+    idle: Array
+    stuck: Array  # Iterations in a row at a stationary point of the violation.
+    nudges: Array
+
+
+def initial_state(problem: FlatProblem, warm: WarmStart | None) -> State:
+    x, zero, count = problem.start, problem.zeros(), jnp.int32(0)
+    units = first_order_units(problem)
+    return State(
+        x=x,
+        multipliers=problem.zeros(problem.num_rows) if warm is None else warm.multipliers,
+        units=units,
+        previous=Previous(x, 0 * x, 0 * x, zero, zero, zero),
+        secants=Secants.empty(x),
+        step_size=zero + jnp.inf,
+        radius=0.1 * jnp.maximum(norm(x), largest(units.variables)),
+        damping=zero,
+        sampler=sampling.start(),
+        record=zero + jnp.inf,
+        idle=count,
+        stuck=count,
+        nudges=count,
+    )
+
+
+def advance(
+    problem: FlatProblem,
+    state: State,
+    budget: Budget,
+    tolerance: Tolerance,
+    noisy_tolerance: float,
+    normal_step: str = "gauss_newton",
+) -> tuple[State, Report]:
+    x = state.x
+    point = linearize(problem, x)
+    estimate = sampling.estimate(problem, state.sampler, x, budget.steps)
+    gradient = jnp.where(problem.lower < problem.upper, estimate.gradient, 0)
+    finite = all_finite(gradient, point.constraints, point.jacobian.squared_row_norms())
+    live = budget.live & finite
+    state, overshot = _learn(problem, state, point, gradient, budget)
+
+    normal, length, flat = _normal_step(problem, state, point, normal_step, live)
+    # A long normal step means that the last one left the constraints behind.
+    strayed = (state.previous.tangential > state.previous.normal) & (
+        norm(normal) > state.previous.tangential / 2
+    )
+    radius = jnp.where(strayed, jnp.minimum(state.radius, state.previous.tangential / 2), state.radius)
+    step, multipliers, step_size = _tangential_step(
+        problem, state._replace(radius=radius), point, gradient, normal, live
+    )
+    pull = point.jacobian.rmatvec(multipliers)
+    along = norm(step - normal)
+    feasible_enough = norm(normal) <= jnp.where(length < 1, along, jnp.maximum(radius, along))
+    step = jnp.where(feasible_enough, step, normal)
+    moved = move(problem, x, step)
+    promise = -dot(gradient + pull, step)
+    if problem.regularizer is not None:
+        promise += problem.regularizer(x) - problem.regularizer(moved)
+
+    def measure(uncertainty: Array | float) -> Residuals:
+        return residuals(
+            problem, x, multipliers, point.constraints, gradient, gradient + pull, state.units, 0.0, uncertainty
+        )
+
+    measured, sampler, trusted = sampling.assess(problem, state.sampler, estimate, measure, noisy_tolerance)
+    stepped = state._replace(
+        x=moved,
+        multipliers=multipliers,
+        previous=Previous(x, gradient, pull, promise, jnp.where(feasible_enough, along, 0), norm(normal)),
+        step_size=step_size,
+        radius=radius,
+        damping=_next_damping(state.damping, length, norm(normal)),
+    )
+    # After a bad step or a NaN, go back; the radius and the secants remember it.
+    retreat = overshot | ~finite | ~all_finite(moved, multipliers)
+    taken = norm(x - state.previous.x)
+    back = state._replace(
+        x=state.previous.x,
+        previous=state.previous._replace(promise=0 * promise, tangential=0 * promise),
+        radius=jnp.minimum(radius, taken / 4),
+        damping=jnp.where(finite, state.damping, jnp.maximum(100 * state.damping, 1e-2)),
+    )
+    state = select(retreat, back, stepped)._replace(sampler=sampler)
+    report = Report.unmeasured(problem, x)._replace(
+        multipliers=multipliers,
+        residuals=measured,
+        units=state.units,
+        samples=trusted.samples,
+        tangential=feasible_enough & ~retreat,
+        normal=(norm(normal) > 0) & ~retreat,
+    )
+    lost = ~finite & (taken <= 10 * epsilon(x) * norm(x))
+    return _supervise(problem, state, report, budget, tolerance, trusted, flat & finite, lost)
+
+
+def _learn(
+    problem: FlatProblem, state: State, point: Linearization, gradient: Array, budget: Budget
+) -> tuple[State, Array]:
+    """Take in the curvature along the last step, set the radius by it, and say if it overshot."""
+    last = state.previous
+    step = state.x - last.x
+    change = sampling.gradient_change(
+        problem, state.sampler, state.x, last.x, gradient - last.gradient, budget.steps
+    )
+    change = jnp.where(problem.lower < problem.upper, change, 0)
+    change += point.jacobian.rmatvec(state.multipliers) - last.pull
+    # By the trapezoid rule the Lagrangian fell by promise (1 - loss).
+    judged = (last.tangential > last.normal) & (last.promise > 0)
+    loss = jnp.where(judged, ratio(dot(step, change) / 2, last.promise), 0)
+    grown = jnp.maximum(state.radius, 2 * jnp.maximum(last.tangential, last.normal / 10))
+    radius = jnp.where(loss > 1, last.tangential / 2, jnp.where(loss < 0.75, grown, state.radius))
+    return state._replace(secants=state.secants.with_pair(step, change), radius=radius), loss > 4
+
+
+def _normal_step(
+    problem: FlatProblem, state: State, point: Linearization, kind: str, live: Array
+) -> tuple[Array, Array, Array]:
+    """The step, the share of the full one that it is, and whether the violation is stationary."""
+    x, rows = state.x, state.units.rows
+    excess = problem.excess(point.constraints) / rows
+    if not problem.num_rows:
+        return 0 * x, problem.zeros() + 1, jnp.asarray(False)
+    steepest = jnp.max(point.jacobian.squared_row_norms() / rows**2)
+    damping = jnp.maximum(state.damping * steepest * rows**2, least_shift(point.jacobian))
+    if kind == "gauss_newton":
+        box = box_prox(problem, x)
+        direction = gauss_newton(
+            point.jacobian, point.constraints, x, damping, problem.num_equalities, box, live
+        )
+    else:
+        direction = normal_direction(kind, point.jacobian, point.constraints, x, damping, 1 / rows)
+    direction = finite_or(direction, 0.0)
+    change = point.jacobian.matvec(direction) / rows
+    negligible = norm(direction) <= 100 * epsilon(x) * norm(x)
+    length = armijo(
+        lambda length: problem.excess(problem.constraints(move(problem, x, length * direction))) / rows,
+        excess,
+        change,
+        cap(direction, 10 * jnp.maximum(norm(x), largest(state.units.variables))),
+        live & ~negligible,
+    )
+    length = jnp.where(negligible, 1, length)
+    flat = -length * dot(excess, change) <= epsilon(x) ** 0.5 * dot(excess, excess)
+    return length * direction, length, flat
+
+
+def _next_damping(damping: Array, length: Array, distance: Array) -> Array:
+    """Levenberg and Marquardt's rule."""
+    cut = (length < 0.3) & (distance > 0)
+    raised = jnp.clip(10 * damping, 100 * epsilon(damping) ** 0.7, 1e2)
+    return jnp.where(cut, raised, jnp.where(length < 1, damping, damping / 5))
+
+
+def _tangential_step(
+    problem: FlatProblem, state: State, point: Linearization, gradient: Array, normal: Array, live: Array
+) -> tuple[Array, Array, Array]:
+    """The whole step, `normal` included; the multipliers; and the next step size.
+
+    A proximal-gradient step finds the face of the constraints, the bounds and the regulariser.
+    The secant model corrects the step within that face, and a second projection restores them.
+    """
+    x, jacobian = state.x, point.jacobian
+    achieved = jacobian.matvec(normal)
+    target = jnp.where(problem.is_equality, achieved, jnp.maximum(achieved, -point.constraints))
+    first = ratio(state.radius, norm(gradient), state.radius)
+    size = jnp.where(jnp.isfinite(state.step_size), state.step_size, first)
+
+    def proximal(size: Array, extra: Array | float, multipliers: Array) -> Projection:
+        return project(
+            jacobian,
+            normal - size * gradient + extra,
+            target,
+            num_equalities=problem.num_equalities,
+            prox=full_prox(problem, x, size),
+            guess=size * multipliers,
+            live=live,
+        )
+
+    plain = proximal(size, 0.0, state.multipliers)
+    multipliers, along = plain.multipliers / size, plain.step - normal
+    onto_face = face_projector(jacobian, plain, problem.num_equalities, full_prox(problem, x, size))
+    in_face = onto_face(along)
+    modelled, model_size = secant_step(state.secants, onto_face, in_face / size, 2 * size)
+    shrink = cap(along, state.radius)
+    correction = modelled * cap(modelled, state.radius) - shrink * in_face
+    corrected = proximal(shrink * size, correction, multipliers).step
+
+    def decrease(step: Array) -> Array:
+        value = -dot(gradient + jacobian.rmatvec(multipliers), step - normal)
+        if problem.regularizer is not None:
+            value += problem.regularizer(x + normal) - problem.regularizer(x + step)
+        return value
+
+    # Clipping or a kink can spoil the corrected step.
+    spoiled = (decrease(corrected) <= 0) & (decrease(plain.step) > 0)
+    step = jnp.where(spoiled, jnp.where(shrink < 1, normal + shrink * along, plain.step), corrected)
+    most = jnp.minimum(ratio(size * state.radius, norm(along), jnp.inf), 1e6 * first)
+    return step, multipliers, jnp.minimum(model_size, jnp.maximum(most, size / 10))
+
+
+def _supervise(
+    problem: FlatProblem,
+    state: State,
+    report: Report,
+    budget: Budget,
+    tolerance: Tolerance,
+    trusted: sampling.Trust,
+    flat: Array,
+    lost: Array,
+) -> tuple[State, Report]:
+    error, violation = report.residuals.error, report.residuals.infeasibility
+    progress = error < 0.9 * state.record
+    idle = jnp.where(progress, 0, state.idle + 1)
+    stuck = jnp.where(flat & (violation > tolerance.accept), state.stuck + 1, 0)
+    # A stationary point of the violation may be a saddle, and a start may be a lone bad point.
+    trapped = (stuck >= 10) | lost
+    nudge = trapped & (state.nudges < _NUDGES) & (~lost | (budget.steps == state.nudges))
+    reach = 0.1 * jnp.maximum(jnp.abs(report.x), state.units.variables)
+    nudged = problem.clip(report.x + reach * scatter_pattern(reach, state.nudges.astype(reach.dtype)))
+    fresh = state._replace(
+        x=nudged,
+        multipliers=0 * finite_or(state.multipliers, 0.0),
+        previous=Previous(nudged, 0 * reach, 0 * reach, *problem.zeros(3)),
+        radius=norm(reach),
+        step_size=problem.zeros() + jnp.inf,
+        damping=problem.zeros(),
+    )
+    state = select(nudge, fresh, state)._replace(
+        record=jnp.where(progress, error, state.record),
+        idle=idle,
+        stuck=jnp.where(nudge, 0, stuck),
+        nudges=state.nudges + nudge.astype(jnp.int32),
+    )
+    passes = (error <= tolerance.target) | ((error <= tolerance.accept) & (idle >= _POLISHING))
+    passes = (passes & trusted.enough) | (trusted.settled & (violation <= tolerance.accept))
+    size = largest(report.x)
+    far = size > huge(size) / 1e3 * jnp.maximum(1, largest(problem.start))
+    status = first_of(
+        (passes, Status.CONVERGED),
+        (lost & ~nudge, Status.NON_FINITE),
+        (trapped & ~nudge, Status.INFEASIBLE),
+        (far & (violation <= tolerance.accept * size), Status.UNBOUNDED),
+        (sampling.exhausted(state.sampler, budget.max_steps), Status.STEP_LIMIT),
+        (far | (idle >= _PATIENCE), Status.STALLED),
+    )
+    return state, report._replace(status=status)

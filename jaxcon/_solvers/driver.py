@@ -1,0 +1,101 @@
+"""The one loop that runs every solver."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcon._arrays import PyTree, all_finite, select
+from jaxcon._problem.flat import FlatProblem
+from jaxcon._problem.optimality import Tolerance
+from jaxcon._solution import History
+from jaxcon._solvers.protocol import Budget, Method, Report, WarmStart
+from jaxcon._status import Status, first_of, has
+
+
+class State(NamedTuple):
+    """A solve in progress, as `solver.init` and `solver.step` return it.
+
+    Attributes:
+        steps: The iterations so far.
+        status: `Status.RUNNING`, or why the solver stopped.
+        violation: The largest constraint violation at the current iterate.
+        stationarity: Its relative KKT residual, as the solver estimates it.
+    """
+
+    steps: Array
+    status: Array
+    violation: Array
+    stationarity: Array
+    iterate: Array
+    best: Report
+    least_error: Array
+    method: PyTree
+    history: History | None
+
+    @property
+    def done(self) -> Array:
+        """Whether the solver has stopped."""
+        return ~has(self.status, Status.RUNNING)
+
+
+def begin(method: Method, problem: FlatProblem, warm: WarmStart | None, history: int) -> State:
+    """The state before the start has been measured, with room for `history` records."""
+    unknown = problem.zeros() + jnp.inf
+    numbers, flags = problem.zeros(history) + jnp.nan, jnp.zeros(history, bool)
+    empty_box = jnp.any(problem.lower > problem.upper)  # Only traced bounds get this far.
+    return State(
+        steps=jnp.int32(-1),
+        status=first_of(
+            (empty_box, Status.INFEASIBLE), (~all_finite(problem.start), Status.NON_FINITE)
+        ),
+        violation=unknown,
+        stationarity=unknown,
+        iterate=problem.start,
+        best=Report.unmeasured(problem, problem.start),
+        least_error=unknown,
+        method=method._start(problem, warm),
+        history=History(numbers, numbers, numbers, flags, flags) if history else None,
+    )
+
+
+def advance(
+    method: Method, problem: FlatProblem, state: State, tolerance: Tolerance, max_steps: int
+) -> State:
+    """One iteration, with the bookkeeping that all solvers share."""
+    steps = state.steps + 1
+    inner, report = method._advance(problem, state.method, Budget(steps, max_steps, ~state.done))
+    running = has(report.status, Status.RUNNING)
+
+    # Among points of about the least error, the latest is best: it has the lower objective.
+    error = report.residuals.error
+    slack = jnp.where(state.least_error <= tolerance.accept, 1, 2).astype(error.dtype)
+    verdict = ~running & ~has(report.status, Status.STALLED) & ~has(report.status, Status.NON_FINITE)
+    better = (error <= slack * state.least_error) | (report.samples > 1)
+    return State(
+        steps=steps,
+        status=jnp.where(running & (steps >= max_steps), jnp.int32(Status.STEP_LIMIT), report.status),
+        violation=report.residuals.violation,
+        stationarity=report.residuals.stationarity,
+        iterate=report.x,
+        best=select(verdict | (better & jnp.isfinite(error)), report, state.best),
+        least_error=jnp.fmin(error, state.least_error),
+        method=inner,
+        history=_record(problem, state.history, steps, report, running & (steps < max_steps)),
+    )
+
+
+def _record(
+    problem: FlatProblem, history: History | None, step: Array, report: Report, moved: Array
+) -> History | None:
+    if history is None:
+        return None
+    entry = History(
+        objective=problem.total_objective(report.x),
+        violation=report.residuals.violation,
+        stationarity=report.residuals.stationarity,
+        tangential=report.tangential & moved,
+        normal=report.normal & moved,
+    )
+    return jax.tree.map(lambda column, value: column.at[step].set(value), history, entry)

@@ -1,0 +1,58 @@
+"""Powell's damped BFGS model of the Lagrangian's Hessian."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcon._arrays import all_finite, dot, norm, ratio
+from jaxcon._linalg.matrix import Dense
+from jaxcon._problem.flat import Expansion, FlatProblem
+from jaxcon._problem.scaling import Units
+
+
+class Memory(NamedTuple):
+    """The model, in the user's units, and the point at which it was last updated."""
+
+    hessian: Array
+    x: Array
+    gradient: Array
+    jacobian: Dense
+    updates: Array
+
+
+def blank_memory(problem: FlatProblem) -> Memory:
+    n, m = problem.size, problem.num_rows
+    return Memory(
+        problem.zeros(n, n), problem.start, problem.zeros(n), Dense(problem.zeros(m, n)), jnp.int32(0)
+    )
+
+
+def expand(
+    problem: FlatProblem, memory: Memory, x: Array, multipliers: Array, units: Units, fresh: Array
+) -> tuple[Expansion, Memory]:
+    """First derivatives by reverse mode alone, with the updated model as the Hessian."""
+    objective, gradient = jax.value_and_grad(problem.smooth_objective)(x)
+    jacobian = Dense(problem.jacobian(x, forward=False).dense())
+    step = x - memory.x
+    change = gradient - memory.gradient
+    change += jacobian.rmatvec(multipliers) - memory.jacobian.rmatvec(multipliers)
+    change = jnp.where(problem.lower < problem.upper, change, 0)
+
+    # The first pair sets the size of the initial model.
+    size = ratio(norm(change * units.variables), norm(step / units.variables))
+    size = jnp.where(fresh | (size <= 0), units.objective, size)
+    model = jnp.where(
+        fresh | (memory.updates == 0), jnp.diag(size / units.variables**2), memory.hessian
+    )
+    image = Dense(model).matvec(step)
+    modelled, measured = dot(step, image), dot(step, change)
+    blend = jnp.where(measured < 0.2 * modelled, ratio(0.8 * modelled, modelled - measured), 1)
+    change = blend * change + (1 - blend) * image
+    updated = model - jnp.outer(image, image / modelled) + jnp.outer(change, change / dot(step, change))
+    usable = ~fresh & (modelled > 0) & all_finite(updated)
+    model = jnp.where(usable, updated, model)
+    updates = jnp.where(fresh, 0, memory.updates + usable.astype(jnp.int32))
+    point = Expansion(objective, gradient, problem.constraints(x), jacobian, Dense(model))
+    return point, Memory(model, x, gradient, jacobian, updates)

@@ -1,0 +1,64 @@
+"""The public face of the primal-dual method."""
+
+import equinox as eqx
+
+from jaxcon._arrays import PyTree
+from jaxcon._problem.flat import FlatProblem
+from jaxcon._solvers.primal_dual import iteration, opening, paper
+from jaxcon._solvers.protocol import Budget, Report, WarmStart
+from jaxcon._solvers.solver import Solver, check_choice, check_count
+
+
+class PrimalDual(Solver):
+    """A regularised primal-dual interior-point method: the default solver.
+
+    It takes equalities, inequalities and bounds, or none of them. It extends the method of
+    Armand, Benoist, Omheni and Pateloup, "Study of a primal-dual algorithm for equality
+    constrained minimization".
+
+    Args:
+        tol: The violation and stationarity to reach. None aims for 1e-8 and accepts 1e-6 in
+            float64, and aims for 1e-5 and accepts 1e-4 in float32.
+        linear_solver: "auto", "dense" or "sparse".
+        hessian: "exact", or "bfgs" for functions with no second derivative. BFGS is dense.
+        restarts: How many more starts near x0 to try before reporting a failure.
+    """
+
+    hessian: str = eqx.field(static=True, default="exact", kw_only=True)
+    restarts: int = eqx.field(static=True, default=4, kw_only=True)
+
+    _max_steps = 3000
+    _takes = ("inequality", "bounds")
+    _storages = ("dense", "sparse")
+    _second_order = True
+    _double, _single = (1e-8, 1e-6), (1e-5, 1e-4)
+
+    def __check_init__(self) -> None:
+        check_choice("hessian", self.hessian, ("exact", "bfgs"))
+        check_choice("linear_solver", self.linear_solver, ("auto", *self._usable_storages))
+        check_count("restarts", self.restarts)
+
+    @staticmethod
+    def paper(tol: float | None = None, *, linear_solver: str = "auto") -> "PrimalDual":
+        """Algorithms 1 and 2 of the paper, with the rules of its section 5.1. Equalities only."""
+        return PaperPrimalDual(tol, linear_solver=linear_solver, restarts=0)
+
+    @property
+    def _usable_storages(self) -> tuple[str, ...]:
+        return self._storages if self.hessian == "exact" else ("dense",)
+
+    def _start(self, problem: FlatProblem, warm: WarmStart | None) -> PyTree:
+        return opening.initial_state(problem, warm, self.hessian == "bfgs")
+
+    def _advance(self, problem: FlatProblem, state: PyTree, budget: Budget) -> tuple[PyTree, Report]:
+        return iteration.advance(problem, state, budget, self._tolerance(problem), self.restarts)
+
+
+class PaperPrimalDual(PrimalDual):
+    _takes = ()
+
+    def _start(self, problem: FlatProblem, warm: WarmStart | None) -> PyTree:
+        return paper.initial_state(problem, warm)
+
+    def _advance(self, problem: FlatProblem, state: PyTree, budget: Budget) -> tuple[PyTree, Report]:
+        return paper.advance(problem, state, budget, self._tolerance(problem).target)

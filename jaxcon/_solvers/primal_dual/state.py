@@ -1,0 +1,134 @@
+"""The state of the default primal-dual method, and the problem in natural units."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcon._arrays import Scalar, is_double
+from jaxcon._linalg.matrix import scaled
+from jaxcon._problem.flat import Expansion, FlatProblem
+from jaxcon._problem.scaling import Units
+from jaxcon._solvers.primal_dual.quasi_newton import Memory
+
+
+class Iterate(NamedTuple):
+    """A primal-dual point in natural units.
+
+    `gaps` holds x - lower, upper - x and the slacks, and `duals` their multipliers. Gaps are
+    carried rather than recomputed, so they can shrink below the spacing of floats at a bound.
+    """
+
+    x: Array
+    equality_multipliers: Array
+    gaps: Array
+    duals: Array
+
+
+class Weights(NamedTuple):
+    """What defines the current subproblem and how far its model is trusted."""
+
+    barrier: Array
+    penalty: Array
+    reference: Array  # The multipliers that the penalty is centred on.
+    reference_violation: Array  # ‖r‖ when they were taken.
+    damping: Array  # The least shift of the Hessian; it grows when steps have to be cut.
+    last_shift: Array
+
+
+class Filter(NamedTuple):
+    """Recent (violation, barrier objective) pairs that a trial point must not be worse than."""
+
+    violations: Array
+    objectives: Array
+    ceiling: Array  # On the violation.
+
+
+class Attempt(NamedTuple):
+    """Progress since the last restart, and what earlier attempts found."""
+
+    age: Array
+    idle: Array  # Iterations since the KKT error last fell by a tenth.
+    record: Array  # That error.
+    failures: Array  # Line searches in a row.
+    stuck: Array  # Iterations in a row at a stationary point of the violation.
+    escapes: Array  # Steps along negative curvature from a point that passed the KKT test.
+    restarts: Array
+    mark: Array  # The violation and the objective at the last restart in place.
+    least_violation: Array  # Over all attempts.
+    least_violating: Array  # That point, in the user's units.
+    was_stuck: Array
+
+
+class State(NamedTuple):
+    iterate: Iterate
+    units: Units
+    weights: Weights
+    filter: Filter
+    attempt: Attempt
+    memory: Memory | None
+
+
+class Scaled:
+    """The problem in natural units, with the layout of its gaps."""
+
+    def __init__(self, problem: FlatProblem, units: Units) -> None:
+        self.problem, self.units = problem, units
+        self.lower, self.upper = problem.lower / units.variables, problem.upper / units.variables
+        self.movable = problem.lower < problem.upper
+        self.below = jnp.isfinite(problem.lower) & self.movable
+        self.above = jnp.isfinite(problem.upper) & self.movable
+        self.num_slacks = problem.num_rows - problem.num_equalities
+        self.present = self.join(self.below, self.above, jnp.ones(self.num_slacks, bool))
+        self.double = is_double(problem.start)
+
+    def join(self, lower: Array, upper: Array, slacks: Array) -> Array:
+        """One entry for each gap. A side with no bounds at all takes no room."""
+        sides = [lower] * self.problem.has_lower + [upper] * self.problem.has_upper
+        return jnp.concatenate([*sides, slacks])
+
+    def split(self, gaps: Array) -> tuple[Array, Array, Array]:
+        size, zeros = self.problem.size, self.problem.zeros(self.problem.size)
+        middle, end = size * self.problem.has_lower, len(gaps) - self.num_slacks
+        return (
+            gaps[:middle] if self.problem.has_lower else zeros,
+            gaps[middle:end] if self.problem.has_upper else zeros,
+            self.slacks(gaps),
+        )
+
+    def slacks(self, gaps: Array) -> Array:
+        return gaps[len(gaps) - self.num_slacks :]
+
+    def pad(self, inequalities: Array) -> Array:
+        """One entry for each row: zeros for the equalities, then these."""
+        return jnp.concatenate([self.problem.zeros(self.problem.num_equalities), inequalities])
+
+    def inequalities(self, rows: Array) -> Array:
+        return rows[self.problem.num_equalities :]
+
+    def multipliers(self, iterate: Iterate) -> Array:
+        return jnp.concatenate([iterate.equality_multipliers, self.slacks(iterate.duals)])
+
+    def user_multipliers(self, iterate: Iterate) -> Array:
+        return self.multipliers(iterate) * self.units.objective / self.units.rows
+
+    def masked(self, values: Array, fill: Scalar = 0.0) -> Array:
+        return jnp.where(self.present, values, fill)
+
+    def values(self, x: Array) -> tuple[Array, Array]:
+        x = x * self.units.variables
+        return (
+            self.problem.smooth_objective(x) / self.units.objective,
+            self.problem.constraints(x) / self.units.rows,
+        )
+
+    def expansion(self, point: Expansion) -> Expansion:
+        """Fixed variables get zero derivatives, and so never move."""
+        columns = jnp.where(self.movable, self.units.variables, 0)
+        return Expansion(
+            objective=point.objective / self.units.objective,
+            gradient=jnp.where(self.movable, point.gradient * columns / self.units.objective, 0),
+            constraints=point.constraints / self.units.rows,
+            jacobian=scaled(point.jacobian, 1 / self.units.rows, columns),
+            hessian=scaled(point.hessian, columns / self.units.objective, columns),
+        )

@@ -1,0 +1,119 @@
+"""When to stop, and when to try again.
+
+An attempt that has made no progress for a while restarts in place, with fresh units and
+multipliers. One that is locally infeasible, not finite, or no better than at its last such
+restart, gives way to an attempt from a scattered copy of the start.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcon._arrays import largest, norm, ratio, scatter_pattern, select
+from jaxcon._problem.flat import Expansion, huge
+from jaxcon._problem.optimality import Tolerance
+from jaxcon._solvers.primal_dual.state import Iterate, Scaled, State
+from jaxcon._solvers.primal_dual.weights import most_penalty
+from jaxcon._solvers.protocol import Report
+from jaxcon._status import Status, first_of, has
+
+_PATIENCE = 80
+_POLISHING = 6  # Iterations without progress, once a point is acceptable.
+
+
+class News(NamedTuple):
+    finite: Array
+    converged: Array
+    escaping: Array
+    failed: Array
+
+
+def supervise(
+    view: Scaled,
+    point: Expansion,
+    stepped: State,
+    measured: State,
+    report: Report,
+    news: News,
+    tolerance: Tolerance,
+    restarts: int,
+) -> tuple[State, Report]:
+    """`measured` is the state that `report` and `point` describe; `stepped` is the next."""
+    problem, attempt = view.problem, stepped.attempt
+    error, violation = report.residuals.error, report.residuals.infeasibility
+    feasible = violation <= tolerance.accept
+    progress = error < 0.9 * attempt.record
+    closer = violation < attempt.least_violation
+    stationary = ~feasible & _violation_is_stationary(view, point, measured)
+    attempt = attempt._replace(
+        age=attempt.age + 1,
+        idle=jnp.where(progress | news.escaping, 0, attempt.idle + 1),
+        record=jnp.where(news.escaping | (attempt.age == 0), jnp.inf, jnp.where(progress, error, attempt.record)),
+        failures=jnp.where(news.failed, attempt.failures + 1, 0),
+        stuck=jnp.where(stationary, attempt.stuck + 1, 0),
+        escapes=attempt.escapes + news.escaping.astype(jnp.int32),
+        least_violation=jnp.where(closer, violation, attempt.least_violation),
+        least_violating=jnp.where(closer, report.x, attempt.least_violating),
+    )
+    stuck = attempt.stuck >= 4
+    halted = (attempt.failures >= 3) | (attempt.idle >= _PATIENCE)
+    polished = (attempt.record <= tolerance.accept) & (error <= tolerance.accept)
+    polished &= (attempt.idle >= _POLISHING) | news.failed
+
+    mark = jnp.stack([jnp.maximum(violation, 100 * tolerance.accept), point.objective * view.units.objective])
+    gained = (mark[0] < 0.5 * attempt.mark[0]) | (
+        (mark[0] <= 10 * attempt.mark[0]) & (mark[1] < attempt.mark[1] - 1e-4 * jnp.abs(mark[1]))
+    )
+    abandon = stuck | ~news.finite | (halted & ~gained)
+    exhausted = abandon & (attempt.restarts >= restarts)
+    infeasible = (stuck | attempt.was_stuck) & (attempt.least_violation > tolerance.accept)
+    size = largest(measured.iterate.x)
+    far = size > huge(size) / 1e3 * jnp.maximum(1, largest(problem.start / view.units.variables))
+    unbounded = (point.objective < -huge(size)) | (far & (point.objective < 0))
+    unbounded &= news.finite & (violation <= tolerance.accept * jnp.maximum(1, size))
+    status = first_of(
+        (news.converged | polished, Status.CONVERGED),
+        (unbounded, Status.UNBOUNDED),
+        (exhausted & infeasible, Status.INFEASIBLE),
+        (exhausted & ~news.finite, Status.NON_FINITE),
+        (exhausted, Status.STALLED),
+    )
+
+    # Scatter further with each restart, but within each variable's box.
+    count = (attempt.restarts + 1).astype(size.dtype)
+    spread = jnp.maximum(jnp.abs(problem.start), view.units.variables)
+    spread = jnp.minimum(0.1 * count**2 * spread, (problem.upper - problem.lower) / 2)
+    scattered = problem.clip(problem.start + spread * scatter_pattern(problem.start, count))
+    x = jnp.where(abandon, scattered / view.units.variables, stepped.iterate.x)
+    old, zero = stepped.iterate, jnp.int32(0)
+    restarted = stepped._replace(
+        iterate=Iterate(x, jnp.zeros_like(old.equality_multipliers), old.gaps, jnp.zeros_like(old.duals)),
+        attempt=attempt._replace(
+            age=zero,
+            idle=zero,
+            failures=zero,
+            stuck=zero,
+            restarts=attempt.restarts + abandon.astype(jnp.int32),
+            mark=jnp.where(abandon, jnp.inf, mark),
+            was_stuck=attempt.was_stuck | stuck,
+        ),
+    )
+    gave_up = has(status, Status.INFEASIBLE)
+    report = report._replace(
+        status=status,
+        x=jnp.where(gave_up, attempt.least_violating, report.x),
+        multipliers=jnp.where(gave_up, 0, report.multipliers),
+    )
+    return select(abandon | halted, restarted, stepped._replace(attempt=attempt)), report
+
+
+def _violation_is_stationary(view: Scaled, point: Expansion, state: State) -> Array:
+    """Whether, under a large penalty, no move within the bounds lowers the violation."""
+    x, excess = state.iterate.x, view.problem.excess(point.constraints)
+    size = norm(excess)
+    slope = point.jacobian.rmatvec(ratio(excess, size))
+    room = jnp.where(slope > 0, x - view.lower, view.upper - x)
+    gain = largest(slope * jnp.minimum(room / jnp.minimum(1, size), 1 + jnp.abs(x)))
+    flat = gain < (1e-5 if view.double else 1e-2) * jnp.minimum(1, size)
+    return flat & (state.weights.penalty > 1e-4 * most_penalty(view))

@@ -1,0 +1,166 @@
+"""The base class of solvers."""
+
+import abc
+import dataclasses
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from jaxcon._arrays import PyTree, select
+from jaxcon._problem.flat import FlatProblem, flatten
+from jaxcon._problem.layout import Layout, is_number
+from jaxcon._problem.optimality import Tolerance
+from jaxcon._problem.problem import Problem
+from jaxcon._problem.storage import choose_storage
+from jaxcon._solution import Solution
+from jaxcon._solvers import driver
+from jaxcon._solvers.conclusion import judge, to_solution
+from jaxcon._solvers.driver import State
+from jaxcon._solvers.protocol import Budget, Report, WarmStart
+
+_UNLIMITED = 2**31 - 2
+_REMEDIES = {
+    "inequality": "PrimalDual(), or ADIC() with a gradient oracle",
+    "bounds": "PrimalDual(), or ADIC() with a gradient oracle",
+    "regularizer": "ProximalGradient()",
+    "gradient": "ADIC(), or ADSwitch() for equalities alone",
+}
+
+
+class Solver(eqx.Module):
+    """What all solvers share. Pass one to `minimize`, or drive it with `init` and `step`.
+
+    Attributes:
+        tol: The violation and stationarity to reach. None follows the precision of x0.
+        linear_solver: How derivatives are stored and systems solved. "auto" goes by size.
+    """
+
+    tol: float | None = eqx.field(static=True, default=None)
+    linear_solver: str = eqx.field(static=True, default="auto", kw_only=True)
+
+    _max_steps: ClassVar[int]
+    _takes: ClassVar[tuple[str, ...]]  # Which of the arguments in _REMEDIES.
+    _storages: ClassVar[tuple[str, ...]] = ("dense",)
+    _second_order: ClassVar[bool] = False
+    _double: ClassVar[tuple[float, float]]  # The default target, and what is still accepted.
+    _single: ClassVar[tuple[float, float]]
+
+    def __check_init__(self) -> None:
+        if self.tol is not None and not (is_number(self.tol) and self.tol > 0):
+            raise ValueError(f"`tol` must be a positive Python number or None, not {self.tol!r}.")
+        check_choice("linear_solver", self.linear_solver, ("auto", *self._storages))
+
+    @eqx.filter_jit
+    def init(self, problem: Problem, warm_start: Solution | None = None) -> State:
+        """The state at the start. `warm_start` is an earlier solution to begin from."""
+        flat, warm = self._prepare(problem, warm_start)
+        return self._iterate(flat, driver.begin(self, flat, warm, history=0), _UNLIMITED)
+
+    @eqx.filter_jit
+    def step(self, problem: Problem, state: State) -> State:
+        """One iteration, with no limit on their number. A state that is `done` stays as it is."""
+        flat, _ = self._prepare(problem, None)
+        return select(state.done, state, self._iterate(flat, state, _UNLIMITED))
+
+    @eqx.filter_jit
+    def current(self, problem: Problem, state: State) -> PyTree:
+        """The current iterate, shaped like x0."""
+        layout = Layout.of(eqx.filter(problem.x0, eqx.is_inexact_array))
+        return eqx.combine(layout.unflatten(state.iterate), problem.x0)
+
+    @eqx.filter_jit
+    def solution(self, problem: Problem, state: State) -> Solution:
+        """The best point so far, judged as `minimize` would. For derivatives, use `minimize`."""
+        flat, _ = self._prepare(problem, None)
+        point, verdict = judge(flat, state, self._tolerance(flat), self._noisy_tolerance)
+        return to_solution(flat, problem.x0, state, point, verdict)
+
+    @abc.abstractmethod
+    def _start(self, problem: FlatProblem, warm: WarmStart | None) -> PyTree: ...
+
+    @abc.abstractmethod
+    def _advance(
+        self, problem: FlatProblem, state: PyTree, budget: Budget
+    ) -> tuple[PyTree, Report]: ...
+
+    @property
+    def _name(self) -> str:
+        name = type(self).__name__
+        return f"{name.removeprefix('Paper')}.paper()" if name.startswith("Paper") else f"{name}()"
+
+    @property
+    def _noisy_tolerance(self) -> float:
+        return 1e-2 if self.tol is None else self.tol
+
+    def _tolerance(self, problem: FlatProblem) -> Tolerance:
+        return Tolerance.choose(self.tol, problem.start, self._double, self._single)
+
+    def _iterate(self, problem: FlatProblem, state: State, max_steps: int) -> State:
+        return driver.advance(self, problem, state, self._tolerance(problem), max_steps)
+
+    def _prepare(
+        self, problem: Problem, warm_start: Solution | None
+    ) -> tuple[FlatProblem, WarmStart | None]:
+        flat = flatten(problem)
+        given = {
+            "regularizer": flat.regularizer is not None,
+            "gradient": flat.oracle is not None,
+            "inequality": flat.num_rows > flat.num_equalities,
+            "bounds": flat.has_bounds,
+        }
+        for name in given:
+            if given[name] and name not in self._takes:
+                raise ValueError(
+                    f"`solver` {self._name} cannot take `{name}`. Use {_REMEDIES[name]}."
+                )
+        flat = choose_storage(
+            flat, self.linear_solver, self._usable_storages, self._second_order, problem._sparsity
+        )
+        return (flat, None) if warm_start is None else _read_warm_start(flat, warm_start)
+
+    @property
+    def _usable_storages(self) -> tuple[str, ...]:
+        return self._storages
+
+
+def check_choice(name: str, value: Any, choices: tuple[Any, ...]) -> None:
+    if value not in choices:
+        raise ValueError(f"`{name}` must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+
+
+def check_count(name: str, value: Any, least: int = 0) -> int:
+    if not (is_number(value) and least <= value < _UNLIMITED and value == int(value)):
+        raise ValueError(f"`{name}` must be a Python integer, {least} or more, not {value!r}.")
+    return int(value)
+
+
+def _read_warm_start(problem: FlatProblem, earlier: Solution) -> tuple[FlatProblem, WarmStart]:
+    if not isinstance(earlier, Solution):
+        raise TypeError("`warm_start` must be an earlier Solution. Pass a starting point as `x0`.")
+
+    def read(name: str, layout: Layout, tree: PyTree) -> jax.Array:
+        tree = eqx.filter(tree, eqx.is_inexact_array)
+        found = Layout.of(tree)
+        if found.shapes != layout.shapes:
+            raise ValueError(
+                f"`warm_start` has {name} of shapes {list(found.shapes)}, but this problem has "
+                f"{list(layout.shapes)}. Pass `x0=earlier.x` instead to reuse the point alone."
+            )
+        return jax.lax.stop_gradient(layout.flatten(tree, problem.start.dtype))
+
+    layouts, multipliers = problem.layouts, earlier.multipliers
+    x = read("x", layouts.x, earlier.x)
+    equality = read("equality multipliers", layouts.equality, multipliers.equality)
+    inequality = read("inequality multipliers", layouts.inequality, multipliers.inequality)
+    warm = WarmStart(
+        jnp.concatenate([equality, inequality]),
+        read("bound multipliers", layouts.x, multipliers.lower),
+        read("bound multipliers", layouts.x, multipliers.upper),
+    )
+    # A failed solve's multipliers may be huge or NaN, and would mislead the next.
+    trusted = earlier.success | (earlier.stationarity < 1e-1)
+    warm = jax.tree.map(lambda z: jnp.where(trusted & jnp.isfinite(z), z, 0), warm)
+    start = problem.clip(jnp.where(jnp.isfinite(x), x, problem.start))
+    return dataclasses.replace(problem, start=start), warm

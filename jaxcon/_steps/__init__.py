@@ -1,0 +1,1 @@
+"""Tangential, normal and proximal steps, shared by the solvers and the optimizers."""

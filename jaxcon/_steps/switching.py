@@ -1,0 +1,63 @@
+"""ADSWITCH's iteration, for the solver and the optimizer alike."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcon._arrays import PyTree, Scalar, add, norm, scale, select, when
+from jaxcon._linalg.jacobian import Jacobian, least_shift
+from jaxcon._steps.normal import armijo, cap, normal_direction
+from jaxcon._steps.projection import project
+from jaxcon._steps.tangential import adagrad_size
+
+_DAMPING = 1e-5  # δ
+_NORMAL_REACH = 1e3  # θ
+
+
+class Switched(NamedTuple):
+    step: PyTree
+    accumulator: Array
+    multipliers: Array
+    projected_gradient: PyTree
+    tangential: Array
+
+
+def switch(
+    constraints_at: Callable[[PyTree], Array],
+    x: PyTree,
+    gradient: PyTree,
+    constraints: Array,
+    jacobian: Jacobian,
+    accumulator: Array,
+    learning_rate: Scalar,
+    switch_ratio: Scalar,
+    normal_step: str,
+    live: Array | bool = True,
+) -> Switched:
+    """One iteration of Algorithm 2.1 of Gratton and Toint."""
+    descent = project(jacobian, scale(gradient, -1.0), jnp.zeros_like(constraints))
+    measure = norm(descent.step)
+    size = adagrad_size(accumulator, measure, learning_rate)
+    nearly_feasible = norm(constraints) <= switch_ratio * size * measure
+
+    def normal(_: PyTree) -> PyTree:
+        damping = jnp.maximum(_DAMPING, least_shift(jacobian))
+        direction = normal_direction(normal_step, jacobian, constraints, x, damping)
+        length = armijo(
+            lambda length: constraints_at(add(x, direction, length)),
+            constraints,
+            jacobian.matvec(direction),
+            cap(direction, _NORMAL_REACH * norm(jacobian.rmatvec(constraints))),
+            ~nearly_feasible & live,
+        )
+        return scale(direction, length)
+
+    return Switched(
+        step=when(~nearly_feasible & live, normal, scale(descent.step, size)),
+        accumulator=select(nearly_feasible, accumulator + measure**2, accumulator),
+        multipliers=descent.multipliers,
+        projected_gradient=scale(descent.step, -1.0),
+        tangential=nearly_feasible,
+    )

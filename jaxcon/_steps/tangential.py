@@ -1,0 +1,64 @@
+"""How long a tangential step is: by AdaGrad, or by a limited-memory secant model."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcon._arrays import Scalar, all_finite, dot, norm, ratio, select
+from jaxcon._linalg.jacobian import Linear
+
+_OFFSET = 1e-5  # ς, in both of Gratton and Toint's papers.
+
+
+def adagrad_size(accumulator: Array, measure: Array, learning_rate: Scalar) -> Array:
+    """α = η / √(Γ + ω² + ς), for a criticality measure ω."""
+    return learning_rate / jnp.sqrt(accumulator + measure**2 + _OFFSET)
+
+
+class Secants(NamedTuple):
+    """Recent steps and the changes of the Lagrangian's gradient over them, newest first."""
+
+    steps: Array
+    changes: Array
+
+    @classmethod
+    def empty(cls, x: Array, size: int = 12) -> "Secants":
+        return cls(*jnp.zeros((2, min(size, 2 * len(x)), len(x)), x.dtype))
+
+    def with_pair(self, step: Array, change: Array) -> "Secants":
+        added = Secants(
+            jnp.concatenate([step[None], self.steps[:-1]]),
+            jnp.concatenate([change[None], self.changes[:-1]]),
+        )
+        return select(all_finite(step, change) & (norm(step) > 0), added, self)
+
+
+def secant_step(
+    secants: Secants, onto_face: Linear, gradient: Array, fallback: Array
+) -> tuple[Array, Array]:
+    """L-BFGS within a face: the inverse Hessian times a gradient in it, and the model's step size.
+
+    Pairs that lay mostly outside the face, or that show no positive curvature in it, are skipped.
+    """
+    steps, changes = jax.vmap(jax.vmap(onto_face))(jnp.stack(secants))
+    curvatures = jnp.sum(steps * changes, axis=1)
+    lengths, sizes = jnp.sum(steps**2, axis=1), jnp.sum(changes**2, axis=1)
+    usable = (curvatures > 1e-8 * jnp.sqrt(lengths * sizes)) & (
+        lengths > 0.7 * jnp.sum(secants.steps**2, axis=1)
+    )
+    weights = jnp.where(usable, ratio(1.0, curvatures), 0)
+    size = jnp.where(usable.any(), ratio(curvatures, sizes)[jnp.argmax(usable)], fallback)
+
+    def inward(vector: Array, pair: tuple[Array, ...]) -> tuple[Array, Array]:
+        step, change, weight = pair
+        amount = weight * dot(step, vector)
+        return vector - amount * change, amount
+
+    def outward(vector: Array, pair: tuple[Array, ...]) -> tuple[Array, None]:
+        step, change, weight, amount = pair
+        return vector + (amount - weight * dot(change, vector)) * step, None
+
+    vector, amounts = lax.scan(inward, gradient, (steps, changes, weights))
+    return lax.scan(outward, size * vector, (steps, changes, weights, amounts), reverse=True)[0], size

@@ -1,0 +1,196 @@
+"""The constraints of a training problem, as functions of a pytree of parameters."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from jaxcon._arrays import PyTree, Scalar, largest
+from jaxcon._linalg.jacobian import Jacobian, MatrixFree, Rows
+from jaxcon._problem.bounds import bounded_leaves, read_bounds
+from jaxcon._problem.flat import flat_rows, without_vacuous
+from jaxcon._problem.layout import Layout
+from jaxcon._problem.problem import Function, check_functions
+from jaxcon._problem.storage import MATRIX_FREE_ENTRIES
+from jaxcon._regularizers import AbstractRegularizer, check_regularizer
+from jaxcon._solvers.solver import check_choice
+from jaxcon._steps.projection import Prox, clip
+from jaxcon.optim._state import RowMultipliers
+
+_MOST_CG_STEPS = 20
+_MOST_DENSE_ROWS = 2000
+
+
+@dataclass(frozen=True)
+class Constraints:
+    """The keywords that every optimizer takes."""
+
+    equality: Function | None
+    inequality: Function | None
+    bounds: Any
+    regularizer: AbstractRegularizer | None
+    args: Any
+    linear_solver: str
+
+    def __post_init__(self) -> None:
+        for name in ("equality", "inequality"):
+            if eqx.is_array(getattr(self, name)):
+                raise TypeError(
+                    f"`{name}` must be a function, not an array. Under `optax.inject_hyperparams`, "
+                    f"list it in `static_args`, or it is called as a schedule."
+                )
+        check_functions(equality=self.equality, inequality=self.inequality)
+        check_choice("linear_solver", self.linear_solver, ("auto", "dense", "matrix_free"))
+
+
+class Linearization(NamedTuple):
+    values: Array
+    jacobian: Jacobian
+
+
+class Bound:
+    """The constraints bound to some parameters and arguments.
+
+    `x` holds the float leaves of the parameters, in at least float32.
+    """
+
+    def __init__(self, constraints: Constraints, params: PyTree, args: Any = None) -> None:
+        if params is None:
+            raise ValueError("A jaxcon optimizer needs `params`: call `update(grads, state, params)`.")
+        self.constraints = constraints
+        args = constraints.args if args is None else args
+        self.args = args if type(args) is tuple else (args,)
+        self.has_holes = any(
+            isinstance(node, optax.MaskedNode)
+            for node in jax.tree.leaves(params, is_leaf=lambda n: isinstance(n, optax.MaskedNode))
+        )
+        self.params, self.rest = eqx.partition(params, eqx.is_inexact_array)
+        leaves = jax.tree.leaves(self.params)
+        if not leaves or any(map(jnp.iscomplexobj, leaves)):
+            raise ValueError("`params` must hold real floating-point arrays.")
+        self.dtype = jnp.float64 if any(a.dtype == jnp.float64 for a in leaves) else jnp.float32
+        self.x = self.widen(self.params)
+        self.lower, self.upper = read_bounds(constraints.bounds, self.x)
+        if constraints.regularizer is not None:
+            check_regularizer(constraints.regularizer, self.x, bounded_leaves(self.lower, self.upper))
+        jax.eval_shape(self.values, self.x)
+        self.num_equalities = self.layouts[0].size
+        self.num_rows = self.num_equalities + self.layouts[1].size
+        self.is_equality = jnp.arange(self.num_rows) < self.num_equalities
+        self.has_prox = any(p is not None for p in (self.lower, self.upper, constraints.regularizer))
+
+    def widen(self, tree: PyTree) -> PyTree:
+        """The leaves that go with float parameters, in the working precision."""
+        return jax.tree.map(
+            lambda param, leaf: None if param is None else jnp.asarray(leaf, self.dtype),
+            self.params,
+            tree,
+            is_leaf=lambda node: node is None,
+        )
+
+    def zeros(self, *shape: int) -> Array:
+        return jnp.zeros(shape, self.dtype)
+
+    def values(self, x: PyTree) -> Array:
+        params, given = eqx.combine(x, self.rest), self.constraints
+        try:
+            equalities = flat_rows("equality", given.equality, params, self.args, self.zeros())
+            inequalities = flat_rows("inequality", given.inequality, params, self.args, self.zeros())
+        except Exception as error:
+            if self.has_holes:
+                raise TypeError(
+                    "A constraint failed on parameters from which `optax.masked` or `partition` had "
+                    "cut leaves. Put jaxcon outside, as in `constrain(optax.partition(...), ...)`."
+                ) from error
+            if not self.args and isinstance(error, TypeError):
+                error.add_note(
+                    "If it takes a batch, give an example as `args=(batch,)`, which `init` needs for "
+                    "the shapes, and each batch to `update` as `constraint_args=(batch,)`."
+                )
+            raise
+        self.layouts: tuple[Layout, Layout] = equalities[0], inequalities[0]
+        return jnp.concatenate([equalities[1], without_vacuous(inequalities[1])])
+
+    @property
+    def matrix_free(self) -> bool:
+        entries = self.num_rows * Layout.of(self.x).size
+        too_large = entries > MATRIX_FREE_ENTRIES or self.num_rows > _MOST_DENSE_ROWS
+        wanted = self.constraints.linear_solver
+        return wanted == "matrix_free" or (wanted == "auto" and too_large)
+
+    def linearize(self, moves: PyTree | None = None) -> Linearization:
+        """At x. Leaves whose flag in `moves` is False count as constants."""
+
+        def values(x: PyTree) -> Array:
+            return self.values(x if moves is None else held(x, self.x, moves))
+
+        if self.matrix_free:
+            return Linearization(*MatrixFree.linearize(values, self.x, _MOST_CG_STEPS))
+        at, pull_back = jax.vjp(values, self.x)
+        return Linearization(at, Rows(jax.vmap(pull_back)(jnp.eye(self.num_rows, dtype=self.dtype))[0]))
+
+    def excess(self, values: Array) -> Array:
+        return jnp.where(self.is_equality | ~(values <= 0), values, 0)
+
+    def violation(self, values: Array) -> Array:
+        return largest(self.excess(values))
+
+    def sides(self) -> tuple[PyTree, PyTree]:
+        """The bounds as pytrees like x."""
+        leaves, structure = jax.tree.flatten(self.x)
+
+        def side(bounds: list[Array] | None, default: float) -> PyTree:
+            return structure.unflatten(jnp.asarray(b, self.dtype) for b in bounds or [default] * len(leaves))
+
+        return side(self.lower, -jnp.inf), side(self.upper, jnp.inf)
+
+    def landing(self, point: PyTree, size: Scalar) -> PyTree:
+        """The prox of `size` times the regulariser, then the box."""
+        if self.constraints.regularizer is not None:
+            point = self.constraints.regularizer.prox(point, size)
+        if self.lower is not None or self.upper is not None:
+            point = jax.tree.map(clip, point, *self.sides())
+        return point
+
+    def prox(self, size: Scalar) -> Prox | None:
+        """`landing` as a function of the step from x."""
+
+        def of_step(step: PyTree) -> PyTree:
+            landed = self.landing(jax.tree.map(jnp.add, self.x, step), size)
+            return jax.tree.map(jnp.subtract, landed, self.x)
+
+        return of_step if self.has_prox else None
+
+    def within_bounds(self, step: PyTree) -> PyTree:
+        """The step, shortened by an ulp wherever rounding x + step would cross a bound."""
+        if self.lower is None and self.upper is None:
+            return step
+
+        def one(x: Array, step: Array, lower: Array, upper: Array) -> Array:
+            step = jnp.clip(step, lower - x, upper - x)
+            moved = jax.lax.optimization_barrier(x + step)
+            step = jnp.where(moved < lower, jnp.nextafter(step, jnp.inf), step)
+            return jnp.where(moved > upper, jnp.nextafter(step, -jnp.inf), step)
+
+        return jax.tree.map(one, self.x, step, *self.sides())
+
+    def named(self, multipliers: Array) -> RowMultipliers:
+        parts = jnp.split(multipliers, [self.num_equalities])
+        return RowMultipliers(*(layout.unflatten(p) for layout, p in zip(self.layouts, parts, strict=True)))
+
+    def flat(self, multipliers: RowMultipliers) -> Array:
+        if tuple(Layout.of(part).shapes for part in multipliers) != tuple(a.shapes for a in self.layouts):
+            raise ValueError(
+                "The constraints' shapes differ from those at `init`. They must not depend on the "
+                "size of `constraint_args`: reduce over the batch, or keep its size fixed."
+            )
+        return Layout.of(multipliers).flatten(multipliers, self.dtype)
+
+
+def held(x: PyTree, fixed: PyTree, moves: PyTree) -> PyTree:
+    """x, but with `fixed` in the leaves that do not move."""
+    return jax.tree.map(lambda a, b, flag: a if flag else b, x, fixed, moves)

@@ -1,0 +1,79 @@
+"""An augmented Lagrangian with first-order multipliers."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from jaxcon._arrays import Scalar, add
+from jaxcon._problem.problem import Function
+from jaxcon._regularizers import AbstractRegularizer
+from jaxcon.optim._constraints import Bound, Constraints
+from jaxcon.optim._transformation import Context, Result, transformation
+
+
+class Memory(NamedTuple):
+    integral: Array
+    smoothed: Array
+
+
+def lagrangian(
+    inner: optax.GradientTransformation,
+    equality: Function | None = None,
+    inequality: Function | None = None,
+    bounds: Any = None,
+    regularizer: AbstractRegularizer | None = None,
+    args: Any = (),
+    stochastic: bool = False,
+    *,
+    dual_rate: optax.ScalarOrSchedule = 0.01,
+    penalty: optax.ScalarOrSchedule = 1.0,
+    smoothing: Scalar | None = None,
+) -> optax.GradientTransformationExtraArgs:
+    """Multipliers from a PI controller: one backward pass, however many constraints there are.
+
+    `inner` is given g + Jᵀλ, where, with inequality rows clipped at zero,
+
+        integral ← integral + dual_rate · c,   c̄ ← smoothing · c̄ + (1 − smoothing) · c,
+        λ = integral + penalty · c̄.
+
+    With no smoothing this is the augmented Lagrangian method, and with no dual rate a quadratic
+    penalty. Constraints hold only in the limit, and the rates may need tuning. The first keywords
+    are those of `constrain`, but it takes no regulariser.
+
+    Args:
+        dual_rate: The integral gain; a number or a schedule.
+        penalty: The proportional gain; a number or a schedule.
+        smoothing: None is 0, or 0.9 with `stochastic=True`.
+    """
+    if regularizer is not None:
+        raise ValueError("`optim.lagrangian` cannot take `regularizer`. Use `optim.constrain`.")
+    keep = 0.9 * stochastic if smoothing is None else smoothing
+
+    def start(problem: Bound) -> Memory:
+        return Memory(problem.zeros(problem.num_rows), problem.zeros(problem.num_rows))
+
+    def advance(context: Context) -> Result:
+        problem, old = context.problem, context.memory
+        rate, gain = (r(context.steps) if callable(r) else r for r in (dual_rate, penalty))
+
+        def feasible(multipliers: Array) -> Array:
+            multipliers = multipliers.astype(problem.dtype)
+            return jnp.where(problem.is_equality, multipliers, jnp.maximum(multipliers, 0))
+
+        values, pull_back = jax.vjp(problem.values, problem.x)
+        usable = jnp.isfinite(values) | (not stochastic)
+        smoothed = jnp.where(usable, keep * old.smoothed + (1 - keep) * values, old.smoothed)
+        integral = jnp.where(usable, feasible(old.integral + rate * values), old.integral)
+        multipliers = feasible(integral + gain * smoothed)
+        pull = pull_back(jnp.where(usable, multipliers, 0))[0]
+        if stochastic:  # A 0/0 row spoils the backward pass, even with no weight on it.
+            pull = jax.tree.map(lambda leaf: jnp.where(usable.all(), leaf, jnp.nan_to_num(leaf)), pull)
+        update, inner_state = context.inner(add(context.gradient, pull))
+        shown = smoothed if stochastic else values
+        return Result(update, shown, multipliers, Memory(integral, smoothed), inner_state)
+
+    constraints = Constraints(equality, inequality, bounds, None, args, "auto")
+    return transformation(constraints, inner, start, advance)

@@ -1,0 +1,67 @@
+"""Projecting a training step, cheaply when the constraints are few."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcon._arrays import PyTree, add, dot, norm, ratio
+from jaxcon._linalg.jacobian import Gram, Jacobian, Rows
+from jaxcon._steps.projection import Prox, project
+from jaxcon.optim._constraints import Bound
+
+
+class Projector:
+    """`project` for one Jacobian, with its Gram matrix formed once.
+
+    With no prox, the subproblem lives in the span of the rows, so it is solved there and the
+    parameters are passed over only twice.
+    """
+
+    def __init__(self, problem: Bound, jacobian: Jacobian) -> None:
+        self.problem, self.jacobian = problem, jacobian
+        self.gram = Gram(jacobian.gram()) if isinstance(jacobian, Rows) else None
+        self.squares = (self.gram or jacobian).squared_row_norms()
+        # Boundary conditions give nearly dependent rows, and holding those exactly takes long
+        # steps that undo the training. The more rows, the more rounding in the Gram matrix too.
+        share = 1e-6 * min(problem.num_rows, 32)
+        self.softness = share * jnp.where(self.squares > 0, self.squares, 1)
+
+    def multipliers(self, image: Array, target: Array, guess: Array | None, gram: Gram | None = None) -> Array:
+        """Those of projecting a step whose product with the Jacobian is `image`."""
+        gram = gram or self.gram
+        assert gram is not None
+        return project(
+            gram,
+            jnp.zeros_like(image),
+            target - image,
+            num_equalities=self.problem.num_equalities,
+            guess=guess,
+            softness=self.softness,
+        ).multipliers
+
+    def __call__(
+        self, wanted: PyTree, target: Array, guess: Array | None = None, prox: Prox | None = None
+    ) -> tuple[PyTree, Array]:
+        if prox is None and self.gram is not None:
+            multipliers = self.multipliers(self.jacobian.matvec(wanted), target, guess)
+            return add(wanted, self.jacobian.rmatvec(multipliers), -1.0), multipliers
+        found = project(
+            self.jacobian,
+            wanted,
+            target,
+            num_equalities=self.problem.num_equalities,
+            prox=prox,
+            guess=guess,
+            softness=self.softness,
+            most_iterations=8,
+        )
+        return found.step, found.multipliers
+
+    def capped_target(self, values: Array, most: Array) -> Array:
+        """J d for a Gauss-Newton step d that is at most `most` long; satisfied rows keep their room."""
+        excess = self.problem.excess(values)
+        if self.gram is None:
+            length = norm(excess * ratio(1.0, jnp.sqrt(self.squares)))
+        else:
+            multipliers = self.multipliers(0 * values, -values, None)
+            length = jnp.sqrt(jnp.abs(dot(multipliers, self.gram.matvec(multipliers))))
+        return -values + (1 - jnp.minimum(1, ratio(most, length, 1.0))) * excess
