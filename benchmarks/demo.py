@@ -16,9 +16,12 @@ def main() -> None:
     print(hs71(1).solve(jnp.array([40.0, 25.0])))
 
     task = dataclasses.replace(poisson(), steps=2000)
-    print(f"\nA network for Poisson's equation with 32 boundary conditions, {task.steps} steps of Adam")
+    print(f"\nPoisson's equation by a network with 32 boundary conditions, {task.steps} steps")
     print(f"{'':26}{'boundary violation':>20}{'solution error':>16}{'seconds':>9}")
-    for label, method in (("hard constraints, untuned", "constrain"), ("penalty of weight 10", "lagrangian")):
+    for label, method in (
+        ("hard constraints, untuned", "constrain"),
+        ("penalty of weight 10", "lagrangian"),
+    ):
         params, seconds = timed(lambda method=method: trainer(task, method)(0, 0.0, 10.0))
         scores = jax.jit(task.score)(params)
         print(f"{label:26}{scores['violation']:20.1e}{scores['error']:16.1e}{seconds:9.0f}")

@@ -43,7 +43,9 @@ def collect(
     order = sorted(chosen, key=lambda name: zlib.crc32(name.encode()))[share::shares]
     for name in [] if options.report else order:
         if name not in read(title):
-            row = json.dumps({"name": name} | measure(name), default=lambda v: np.asarray(v).tolist())
+            row = json.dumps(
+                {"name": name} | measure(name), default=lambda v: np.asarray(v).tolist()
+            )
             with (RESULTS / f"{title}.jsonl").open("a") as file:
                 print(row, file=file)
             print(row, flush=True)

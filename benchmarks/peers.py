@@ -19,6 +19,7 @@ class Result(NamedTuple):
     x: np.ndarray
     steps: int
     claimed: bool
+    multipliers: np.ndarray | None = None
 
 
 class Callbacks:
@@ -27,8 +28,11 @@ class Callbacks:
     def __init__(self, problem: CutestProblem) -> None:
         self.problem, self.steps = problem, 0
         self.num_rows = problem.num_equalities + problem.num_inequalities
-        self.objective, self.gradient = _host(problem.objective), _host(jax.grad(problem.objective))
-        self.constraints = _host(problem.constraints)
+        self.objective, self.gradient = (
+            on_host(problem.objective),
+            on_host(jax.grad(problem.objective)),
+        )
+        self.constraints = on_host(problem.constraints)
         self._add_derivatives()
         start, x = time.perf_counter(), problem.x0
         for first_order in (self.objective, self.gradient, self.constraints, self.jacobian):
@@ -39,8 +43,8 @@ class Callbacks:
     def _add_derivatives(self) -> None:
         problem, n = self.problem, len(self.problem.x0)
         self._entries, self._triangle = np.nonzero(np.ones((self.num_rows, n))), np.tril_indices(n)
-        self.jacobian = _host(lambda x: jax.jacfwd(problem.constraints)(x).ravel())
-        self.hessian = _host(lambda *point: jax.hessian(self.lagrangian)(*point)[self._triangle])
+        self.jacobian = on_host(lambda x: jax.jacfwd(problem.constraints)(x).ravel())
+        self.hessian = on_host(lambda *point: jax.hessian(self.lagrangian)(*point)[self._triangle])
 
     def lagrangian(self, x: jax.Array, multipliers: jax.Array, weight: float) -> jax.Array:
         return weight * self.problem.objective(x) + multipliers @ self.problem.constraints(x)
@@ -56,7 +60,7 @@ class Callbacks:
         return True
 
 
-def _host(function: Callable[..., jax.Array]) -> Callable[..., np.ndarray]:
+def on_host(function: Callable[..., jax.Array]) -> Callable[..., np.ndarray]:
     compiled = jax.jit(function)
     return lambda *inputs: np.array(compiled(*inputs))
 
@@ -78,7 +82,7 @@ def interior_point(package: str, callbacks: Callbacks, x0: np.ndarray, **options
         nlp.add_option(name, value)
     callbacks.steps = 0
     x, info = nlp.solve(np.array(x0))
-    return Result(np.asarray(x), callbacks.steps, info["status"] in (0, 1))
+    return Result(np.asarray(x), callbacks.steps, info["status"] in (0, 1), info["mult_g"])
 
 
 def slsqp(callbacks: Callbacks, x0: np.ndarray) -> Result:

@@ -34,7 +34,9 @@ def measure(name: str, options: argparse.Namespace) -> Row:
             solution = jaxcon.minimize(**problem.keywords() | {"x0": x0}, solver=solver)
             return peers.Result(np.asarray(solution.x), int(solution.steps), bool(solution.success))
 
-    def record(solve: Callable[[np.ndarray], peers.Result], x0: np.ndarray, repeats: int = 1) -> Row:
+    def record(
+        solve: Callable[[np.ndarray], peers.Result], x0: np.ndarray, repeats: int = 1
+    ) -> Row:
         result, seconds = harness.timed(lambda: solve(x0))
         if repeats > 1 and seconds < 0.1:
             seconds = min(seconds, harness.timed(lambda: solve(x0), repeats - 1)[1])
@@ -68,9 +70,12 @@ def report(rows: list[Row]) -> None:
     print(f"{'':14}solved  claimed  false  median steps  median ms  median compile s")
     for solver in [key for key in rows[0] if key != "name"]:
         runs = [row[solver] for row in rows]
-        false = [row["name"] for row in rows if row[solver]["claimed"] and not row[solver]["solved"]]
+        false = [
+            row["name"] for row in rows if row[solver]["claimed"] and not row[solver]["solved"]
+        ]
         steps, seconds, compiling = (
-            np.median([run.get(key, np.nan) for run in runs]) for key in ("steps", "time", "compile")
+            np.median([run.get(key, np.nan) for run in runs])
+            for key in ("steps", "time", "compile")
         )
         solved, claimed = (sum(run[key] for run in runs) for key in ("solved", "claimed"))
         print(
@@ -89,7 +94,10 @@ def draw_profiles(rows: list[Row], title: str) -> None:
     solvers = [key for key in rows[0] if key != "name" and "moved" not in key]
     for cost in ("time", "steps"):
         costs = {
-            solver: [max(row[solver][cost], cost == "steps") if row[solver]["solved"] else np.inf for row in rows]
+            solver: [
+                max(row[solver][cost], cost == "steps") if row[solver]["solved"] else np.inf
+                for row in rows
+            ]
             for solver in solvers
         }
         axes = plot.performance_profile(costs)
@@ -109,6 +117,14 @@ def main() -> None:
     title = f"{options.solver}_{options.set}" + "_float32" * options.float32
     rows = harness.collect(title, sets.names(options.set), lambda n: measure(n, options), options)
     report(rows)
+    if options.set == "table3":
+        published = sets.table("primal_dual_table3")
+        pairs = {
+            r["name"]: (r["jaxcon"]["steps"] + 1, int(published[r["name"]]["gradient_evaluations"]))
+            for r in rows
+        }
+        ratio = harness.geometric_mean(ours / theirs for ours, theirs in pairs.values())
+        print(f"gradient evaluations (ours, published): {pairs}\ngeometric mean ratio {ratio:.2f}")
     if options.report and len(rows[0]) > 2:
         draw_profiles(rows, title)
 

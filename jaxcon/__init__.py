@@ -3,7 +3,11 @@
 The public names are those in `__all__`, here and in `optim`, `scipy` and `plot`.
 """
 
+import importlib
+from types import ModuleType
+
 from jaxcon import optim
+from jaxcon._feasibility.front import find_feasible
 from jaxcon._minimize import minimize
 from jaxcon._problem.problem import Problem
 from jaxcon._regularizers import L1, ElasticNet, GroupLasso, NuclearNorm, Regularizer
@@ -28,6 +32,14 @@ __all__ = [
     "Solution",
     "SolveError",
     "Status",
+    "find_feasible",
     "minimize",
     "optim",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    """`jaxcon.scipy` and `jaxcon.plot` load on first use, since their imports are slow."""
+    if name in ("plot", "scipy"):
+        return importlib.import_module(f"jaxcon.{name}")
+    raise AttributeError(f"module 'jaxcon' has no attribute {name!r}")

@@ -21,7 +21,13 @@ def largest(values: Array) -> Array:
 
 def dot(a: PyTree, b: PyTree) -> Array:
     """The inner product of two pytrees, at full precision on every device."""
-    products = jax.tree.leaves(jax.tree.map(lambda u, v: jnp.sum(u * v), a, b))
+
+    def one(u: Array, v: Array) -> Array:
+        if jnp.size(u) < 4096:  # A small sum fuses with its neighbours; a large one is slow.
+            return jnp.sum(u * v)
+        return jnp.tensordot(u, v, u.ndim, precision="highest")
+
+    products = jax.tree.leaves(jax.tree.map(one, a, b))
     return sum(products[1:], products[0])
 
 

@@ -46,7 +46,9 @@ def attach_derivatives(failed: float, problem: FlatProblem, point: Point, basis:
     return point
 
 
-def _rule(failed: float, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Point, Point]:
+def _rule(
+    failed: float, primals: tuple[Any, ...], tangents: tuple[Any, ...]
+) -> tuple[Point, Point]:
     problem, frozen, basis = primals
     point = attach_derivatives(failed, problem, frozen, basis)
     problem = with_second_order(problem)
@@ -107,7 +109,9 @@ def _conditions(problem: FlatProblem, active: _Active, x: Array, multipliers: Ar
     """Zero at a solution, for as long as the active set holds."""
     slope = problem.slope(x, multipliers)
     if problem.prox is not None:
-        slope = (x - problem.prox(x - active.step_size * slope, active.step_size)) / active.step_size
+        slope = (
+            x - problem.prox(x - active.step_size * slope, active.step_size)
+        ) / active.step_size
     slope = jnp.where(active.lower, x - problem.lower, slope)
     slope = jnp.where(active.upper, x - problem.upper, slope)
     return jnp.concatenate([slope, jnp.where(active.rows, problem.constraints(x), -multipliers)])
@@ -167,7 +171,9 @@ def _linearize(
         matrix = jax.jacfwd(lambda z: _conditions(problem, active, z[:size], z[size:]))(
             jnp.concatenate([point.x, point.multipliers])
         )
-        lu = jax.scipy.linalg.lu_factor(matrix + jnp.diag(jnp.concatenate([primal * free, -dual * rows])))
+        lu = jax.scipy.linalg.lu_factor(
+            matrix + jnp.diag(jnp.concatenate([primal * free, -dual * rows]))
+        )
 
         def approximate(right: Array, transposed: bool) -> Array:
             return jax.scipy.linalg.lu_solve(lu, right, trans=int(transposed))
@@ -188,4 +194,7 @@ def _linearize(
         )
         return jnp.where(ok, result, failed)
 
-    return active, (functools.partial(solve, transposed=False), functools.partial(solve, transposed=True))
+    return active, (
+        functools.partial(solve, transposed=False),
+        functools.partial(solve, transposed=True),
+    )

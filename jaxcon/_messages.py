@@ -72,7 +72,9 @@ def summary(solution: Any) -> str:
     for name in ("objective", "violation", "stationarity", "steps", "evaluations"):
         values = getattr(solution, name)
         if values is not None:
-            lines.append(f"  {name:<13}{_spread(np.ravel(values), 8 if name == 'objective' else 2)}")
+            lines.append(
+                f"  {name:<13}{_spread(np.ravel(values), 8 if name == 'objective' else 2)}"
+            )
     leaves = jax.tree.leaves(solution.x)
     if len(leaves) == 1 and not np.ndim(solution.status):
         shown = np.array2string(np.asarray(leaves[0]), precision=6, threshold=8, prefix=" " * 15)
@@ -101,6 +103,8 @@ def _explain(solution: Any, index: tuple[int, ...]) -> str:
         return f"{head}: the point meets the tolerance {diagnosis.tolerance:.0e}."
     reason, advice = _ACCOUNTS[Status(int(status))]
     parts = [f"{head}: {reason}."]
+    if diagnosis.wrong_pattern:
+        advice = "The Jacobian has entries outside its pattern: correct `sparsity`."
     if faults := _worst(diagnosis.non_finite, 0):
         parts.append(f"Not finite: {', '.join(name for name, _ in faults)}.")
     if rows := _worst(diagnosis.rows, diagnosis.tolerance):

@@ -11,6 +11,7 @@ from jaxcon._arrays import PyTree
 from jaxcon._compilation import compiled
 from jaxcon._differentiation import Basis, attach_derivatives
 from jaxcon._problem.flat import FlatProblem
+from jaxcon._problem.options import check_choice, check_count
 from jaxcon._problem.problem import Function, Problem
 from jaxcon._regularizers import AbstractRegularizer
 from jaxcon._solution import Solution, raise_unless_successful
@@ -20,7 +21,7 @@ from jaxcon._solvers.conclusion import judge, to_solution
 from jaxcon._solvers.primal_dual.solver import PrimalDual
 from jaxcon._solvers.progress import Progress
 from jaxcon._solvers.proximal_gradient import ProximalGradient
-from jaxcon._solvers.solver import Solver, check_choice, check_count
+from jaxcon._solvers.solver import Solver
 
 
 class _Options(NamedTuple):
@@ -99,7 +100,9 @@ def minimize(
         first_order = ProximalGradient if regularizer is not None else ADIC
         solver = PrimalDual() if regularizer is None and gradient is None else first_order()
     if not isinstance(solver, Solver):
-        raise TypeError(f"`solver` must be an instance such as jaxcon.PrimalDual(), not {solver!r}.")
+        raise TypeError(
+            f"`solver` must be an instance such as jaxcon.PrimalDual(), not {solver!r}."
+        )
     max_steps = solver._max_steps if max_steps is None else check_count("max_steps", max_steps)
     check_choice("failed_derivative", failed_derivative, ("nan", "zero"))
     if chunk_size not in ("auto", None):

@@ -50,13 +50,17 @@ class Regularizer(AbstractRegularizer):
         separable: bool = False,
     ) -> None:
         if not (callable(value) and callable(prox)):
-            raise TypeError("`value` and `prox` must be functions: value(x) and prox(x, step_size).")
+            raise TypeError(
+                "`value` and `prox` must be functions: value(x) and prox(x, step_size)."
+            )
         self._value, self._prox, self._separable = value, prox, separable
 
     def value(self, x: PyTree) -> Array:
         value = jnp.asarray(self._value(x))
         if value.ndim:
-            raise ValueError(f"The regulariser's `value` must be a scalar, not shape {value.shape}.")
+            raise ValueError(
+                f"The regulariser's `value` must be a scalar, not shape {value.shape}."
+            )
         return value
 
     def prox(self, x: PyTree, step_size: Scalar) -> PyTree:

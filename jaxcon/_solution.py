@@ -51,6 +51,7 @@ class Diagnosis(NamedTuple):
     rows: dict[str, PyTree]  # The violation of each row, under the name of its argument.
     non_finite: dict[str, PyTree]  # Where each function or derivative is not finite.
     tolerance: Array
+    wrong_pattern: Array
 
 
 class Solution(eqx.Module):

@@ -3,7 +3,9 @@ from importlib.metadata import version
 
 # Compilation is nearly all of the suite's time. JAX 0.10 is the last with the quicker emitters.
 if version("jaxlib").startswith("0.10."):
-    os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
+    os.environ["XLA_FLAGS"] = (
+        os.environ.get("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
+    )
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import jax

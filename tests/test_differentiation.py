@@ -94,7 +94,9 @@ def test_failed_members(failed):
 @BOTH_MODES
 def test_a_regulariser_acts_on_its_support(jacobian):
     def outputs(q):
-        s = minimize(distance, jnp.zeros(3), (q[:3],), bounds=(None, 2), regularizer=jaxcon.L1(q[3]))
+        s = minimize(
+            distance, jnp.zeros(3), (q[:3],), bounds=(None, 2), regularizer=jaxcon.L1(q[3])
+        )
         return jnp.hstack([s.x, s.objective, s.multipliers.upper[2]])
 
     def exact(q):

@@ -18,7 +18,9 @@ EMPTY = dict(
     bounds=(0, None),
 )
 UNDEFINED_OUTSIDE = dict(
-    objective=lambda v: jnp.exp(v[0]) * (4 * v[0] ** 2 + 2 * v[1] ** 2 + 4 * v[0] * v[1] + 2 * v[1] + 1),
+    objective=lambda v: (
+        jnp.exp(v[0]) * (4 * v[0] ** 2 + 2 * v[1] ** 2 + 4 * v[0] * v[1] + 2 * v[1] + 1)
+    ),
     x0=[0.99, -0.99],
     equality=lambda v: v[0] ** 2 + v[1] - 1,
     inequality=lambda v: -10 - v[0] * v[1],
@@ -53,7 +55,11 @@ CASES = {
         bounds=(0, 5000),
     ),
     "symmetric start near a saddle": case(
-        [[10, 0], [0, 10]], near(0.0, -1), [2, 2], inequality=lambda v: v.sum() - 10, bounds=(0, 100)
+        [[10, 0], [0, 10]],
+        near(0.0, -1),
+        [2, 2],
+        inequality=lambda v: v.sum() - 10,
+        bounds=(0, 100),
     ),
     "start on a saddle": case(
         [[0, 1], [0, -1]], lambda v: v[0] ** 2 + (v[1] ** 2 - 1) ** 2, [0, 0]
@@ -65,17 +71,28 @@ CASES = {
         [0.7625, 0.475],
         lambda v: 4 * v[0] ** 2 + 2 * v[0] * v[1] + 5 * v[1] ** 2 + 1.5 * v[0] - 2 * v[1],
         [0, 0],
-        inequality=lambda v: [2 * v[1] - v[0] - 6, 2 - 2 * v[0] - v[1], -v, v - jnp.array([20, INF])],
+        inequality=lambda v: [
+            2 * v[1] - v[0] - 6,
+            2 - 2 * v[0] - v[1],
+            -v,
+            v - jnp.array([20, INF]),
+        ],
     ),
     "start optimal on a bound": case([1, 0], lambda v: -v[0], [1, 0], bounds=(-1, 1)),
     "identically zero or no rows": case(
-        [1], lambda x: 2.5 * x**2 - 5 * x, 0, equality=lambda x: 0.0, inequality=lambda x: jnp.zeros(0)
+        [1],
+        lambda x: 2.5 * x**2 - 5 * x,
+        0,
+        equality=lambda x: 0.0,
+        inequality=lambda x: jnp.zeros(0),
     ),
     "tiny objective": case([0.5, 1.5], near([1, 2], 1e-16), [5, 5], equality=lambda v: v.sum() - 2),
     "huge objective": case([1, 1], lambda v: 1e12 * rosenbrock(v), [-1.2, 1]),
     "huge variables": case([1e5, 1e5], lambda v: rosenbrock(v / 1e5), [-1.2e5, 1e5]),
     "start outside the bounds": case([1, 2], near([0, 5]), [-9, 9], bounds=(1, 2)),
-    "infinite at the start": case([1, 1], lambda v: jnp.sum(v - jnp.log(v)), [0, 0], bounds=(0, None)),
+    "infinite at the start": case(
+        [1, 1], lambda v: jnp.sum(v - jnp.log(v)), [0, 0], bounds=(0, None)
+    ),
     "infinite at a start with no bounds": case([[1], [-1]], lambda x: x**2 + 1 / x**2, 0.0),
     "every variable fixed": case(
         [1, 2], rosenbrock, [0, 0], equality=lambda v: v.sum() - 3, bounds=([1, 2], [1, 2])
@@ -98,7 +115,9 @@ def test_the_default_solver_is_right(name):
 
 @pytest.mark.parametrize("objective", [near([1e-12, 3e-12]), near([1e-12, 3e-12], 1e24)])
 def test_tiny_variables(objective):
-    solution = minimize(objective, [5e-12, 0.0], equality=lambda v: v.sum() - 2e-12, bounds=(-1e-11, None))
+    solution = minimize(
+        objective, [5e-12, 0.0], equality=lambda v: v.sum() - 2e-12, bounds=(-1e-11, None)
+    )
     assert solution.success
     close(solution.x * 1e12, [0, 2], atol=1e-5)
 
@@ -110,14 +129,20 @@ def test_an_empty_feasible_set_names_its_rows():
 
 
 def test_multiplier_signs():
-    solution = minimize(lambda v: v[1], [1, 2], inequality=lambda v: jnp.array([v[0], -v[0]]) - v[1])
+    solution = minimize(
+        lambda v: v[1], [1, 2], inequality=lambda v: jnp.array([v[0], -v[0]]) - v[1]
+    )
     close(solution.x, [0, 0], atol=1e-7)
     close(solution.multipliers.inequality, [0.5, 0.5], atol=1e-7)
 
 
 @pytest.mark.parametrize(
     "keywords",
-    [{}, {"equality": lambda v: v[0] - v[1]}, {"inequality": lambda v: v[1] - v[0] ** 2, "bounds": (0, None)}],
+    [
+        {},
+        {"equality": lambda v: v[0] - v[1]},
+        {"inequality": lambda v: v[1] - v[0] ** 2, "bounds": (0, None)},
+    ],
 )
 def test_unbounded(keywords):
     solution = minimize(lambda v: -v.sum(), [1.0, 1.0], **keywords)
@@ -147,7 +172,13 @@ def test_nothing_is_evaluated_outside_the_box(solver):
 @pytest.mark.parametrize("solver", SOLVERS[1:], ids=lambda solver: type(solver).__name__)
 @pytest.mark.parametrize(
     "name",
-    ["more equalities than variables", "bad scaling", "tiny objective", "huge variables", "every variable fixed"],
+    [
+        "more equalities than variables",
+        "bad scaling",
+        "tiny objective",
+        "huge variables",
+        "every variable fixed",
+    ],
 )
 def test_first_order_solvers_are_right_or_honest(solver, name):
     problem, answers = CASES[name]

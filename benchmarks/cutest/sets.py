@@ -25,6 +25,7 @@ _TABLES = {
     "equality": "equality",
     "degenerate": "equality",
     "adswitch": "adswitch_table_a1",
+    "table3": "primal_dual_table3",
     "large": "large",
     "large_degenerate": "large",
 }
@@ -46,7 +47,7 @@ def build(test_set: str, name: str) -> CutestProblem:
 
 def best_known(test_set: str, name: str) -> float:
     """The best objective that any peer found, or NaN."""
-    if test_set not in ("small", "equality", "degenerate"):
+    if test_set not in ("small", "equality", "degenerate", "table3"):
         return np.nan
     return float(table("small")[name]["best_objective"] or "nan")
 
@@ -58,7 +59,9 @@ def degenerate(problem: CutestProblem) -> CutestProblem:
         c = problem.equality(x)
         return jnp.append(c, c[0] - c[0] ** 2)
 
-    return dataclasses.replace(problem, equality=equality, num_equalities=problem.num_equalities + 1)
+    return dataclasses.replace(
+        problem, equality=equality, num_equalities=problem.num_equalities + 1
+    )
 
 
 def moved_start(problem: CutestProblem, seed: int) -> np.ndarray:

@@ -10,7 +10,16 @@ import jaxcon
 from benchmarks.training import data
 from benchmarks.training.loop import Params, Task, network
 
-_LAGRANGIANS = ((0.001, 0.1), (0.01, 0.1), (0.01, 1), (0.1, 1), (0.03, 3), (0.1, 10), (1, 10), (1, 100))
+_LAGRANGIANS = (
+    (0.001, 0.1),
+    (0.01, 0.1),
+    (0.01, 1),
+    (0.1, 1),
+    (0.03, 3),
+    (0.1, 10),
+    (1, 10),
+    (1, 100),
+)
 _PENALTIES = tuple((0, weight) for weight in (1, 3, 10, 30, 100, 300, 1000, 3000))
 _RADIUS, _GAP = 4.0, 0.02
 

@@ -37,9 +37,17 @@ def main() -> None:
         method, *setting = name.split()
         train, compile_time = compiled(method)
         rates = [float(rate) for rate in setting or (0, 0)]
-        runs = [harness.timed(functools.partial(train, seed, *rates)) for seed in range(options.seeds)]
-        scores = jax.tree.map(lambda *seeds: np.array(seeds), *(score(params) for params, _ in runs))
-        return {"scores": scores, "step": min(t for _, t in runs) / task.steps, "compile": compile_time}
+        runs = [
+            harness.timed(functools.partial(train, seed, *rates)) for seed in range(options.seeds)
+        ]
+        scores = jax.tree.map(
+            lambda *seeds: np.array(seeds), *(score(params) for params, _ in runs)
+        )
+        return {
+            "scores": scores,
+            "step": min(t for _, t in runs) / task.steps,
+            "compile": compile_time,
+        }
 
     rivals = [f"lagrangian {rate} {penalty}" for rate, penalty in task.rivals]
     names = ["adam", "constrain"] + rivals * (not options.no_rivals)

@@ -29,7 +29,10 @@ class Task:
 def initial(key: jax.Array, sizes: tuple[int, ...]) -> Params:
     glorot, keys = jax.nn.initializers.glorot_normal(), jax.random.split(key, len(sizes))
     shapes = zip(keys, pairwise(sizes), strict=False)
-    return [{"w": glorot(k, shape, jnp.float32), "b": jnp.zeros(shape[1], jnp.float32)} for k, shape in shapes]
+    return [
+        {"w": glorot(k, shape, jnp.float32), "b": jnp.zeros(shape[1], jnp.float32)}
+        for k, shape in shapes
+    ]
 
 
 def network(params: Params, x: jax.Array, activation: Callable = jnp.tanh) -> jax.Array:
@@ -39,11 +42,13 @@ def network(params: Params, x: jax.Array, activation: Callable = jnp.tanh) -> ja
 
 
 def trainer(task: Task, method: str) -> Callable[..., Params]:
-    """A compiled function of (seed, dual rate, penalty). `method` is adam, constrain or lagrangian."""
+    """A function of (seed, dual rate, penalty). `method` is adam, constrain or lagrangian."""
 
     def train(seed: int, dual_rate: float = 0.0, penalty: float = 0.0) -> Params:
         start, stream = jax.random.split(jax.random.key(seed))
-        tx = optax.with_extra_args_support(optax.adam(optax.cosine_decay_schedule(3e-3, task.steps)))
+        tx = optax.with_extra_args_support(
+            optax.adam(optax.cosine_decay_schedule(3e-3, task.steps))
+        )
         given = task.constraints | {"args": (task.draw(stream),)}
         if method == "constrain":
             tx = jaxcon.optim.constrain(tx, regularizer=task.regularizer, **given)
@@ -57,10 +62,14 @@ def trainer(task: Task, method: str) -> Callable[..., Params]:
         def step(carry: tuple[Params, Any], key: jax.Array) -> tuple[tuple[Params, Any], None]:
             params, state = carry
             batch = task.draw(key)
-            updates, state = tx.update(jax.grad(loss)(params, batch), state, params, constraint_args=(batch,))
+            updates, state = tx.update(
+                jax.grad(loss)(params, batch), state, params, constraint_args=(batch,)
+            )
             return (optax.apply_updates(params, updates), state), None
 
         params = initial(start, task.sizes)
-        return jax.lax.scan(step, (params, tx.init(params)), jax.random.split(stream, task.steps))[0][0]
+        return jax.lax.scan(step, (params, tx.init(params)), jax.random.split(stream, task.steps))[
+            0
+        ][0]
 
     return jax.jit(train)

@@ -9,7 +9,16 @@ import numpy as np
 from benchmarks.training.loop import Params, Task, network
 
 _SIZES = (2, 32, 32, 32, 1)
-_LAGRANGIANS = ((0.001, 0.1), (0.01, 0.1), (0.01, 1), (0.1, 1), (0.01, 10), (0.1, 10), (1, 10), (1, 100))
+_LAGRANGIANS = (
+    (0.001, 0.1),
+    (0.01, 0.1),
+    (0.01, 1),
+    (0.1, 1),
+    (0.01, 10),
+    (0.1, 10),
+    (1, 10),
+    (1, 100),
+)
 _PENALTIES = tuple((0, weight) for weight in (0.01, 0.03, 0.1, 0.3, 1, 3, 10, 100))
 
 
@@ -22,7 +31,14 @@ def _along(function: Callable, axis: int) -> Callable:
     return lambda p: jax.jvp(function, (p,), (jnp.zeros_like(p).at[:, axis].set(1),))[1]
 
 
-def _task(residual: Callable, edge: np.ndarray, edge_values: np.ndarray, grid: np.ndarray, truth: np.ndarray, rivals: tuple) -> Task:
+def _task(
+    residual: Callable,
+    edge: np.ndarray,
+    edge_values: np.ndarray,
+    grid: np.ndarray,
+    truth: np.ndarray,
+    rivals: tuple,
+) -> Task:
     low, high = grid.min(0), grid.max(0)
 
     def loss(params: Params, points: jax.Array) -> jax.Array:
@@ -62,7 +78,9 @@ def poisson() -> Task:
 
     lattice, grid = (_grid(*[np.linspace(0, 1, count)] * 2) for count in (9, 41))
     edge = lattice[np.any(lattice % 1 == 0, axis=1)]
-    return _task(residual, edge, np.zeros(len(edge), np.float32), grid, np.asarray(exact(grid)), _LAGRANGIANS)
+    return _task(
+        residual, edge, np.zeros(len(edge), np.float32), grid, np.asarray(exact(grid)), _LAGRANGIANS
+    )
 
 
 def burgers() -> Task:
@@ -71,7 +89,9 @@ def burgers() -> Task:
 
     def residual(u: Callable, points: jax.Array) -> jax.Array:
         slope = _along(u, 0)
-        return _along(u, 1)(points) + u(points) * slope(points) - viscosity * _along(slope, 0)(points)
+        return (
+            _along(u, 1)(points) + u(points) * slope(points) - viscosity * _along(slope, 0)(points)
+        )
 
     grid = _grid(np.linspace(-1, 1, 65), np.linspace(0, 1, 21))
     # The Cole-Hopf solution, by Gauss-Hermite quadrature.
@@ -79,6 +99,9 @@ def burgers() -> Task:
     at = grid[:, :1] - np.sqrt(4 * viscosity * grid[:, 1:]) * nodes
     kernel = weights * np.exp(-np.cos(np.pi * at) / (2 * np.pi * viscosity))
     truth = -(np.sin(np.pi * at) * kernel).sum(1) / kernel.sum(1)
-    edge = np.r_[_grid(np.linspace(-1, 1, 100), np.zeros(1)), _grid(np.array([-1, 1]), np.linspace(0.02, 1, 50))]
+    edge = np.r_[
+        _grid(np.linspace(-1, 1, 100), np.zeros(1)),
+        _grid(np.array([-1, 1]), np.linspace(0.02, 1, 50)),
+    ]
     values = np.where(edge[:, 1] == 0, -np.sin(np.pi * edge[:, 0]), 0).astype(np.float32)
     return _task(residual, edge, values, grid, truth.astype(np.float32), _LAGRANGIANS + _PENALTIES)

@@ -3,6 +3,7 @@
 Variables may be any pytree, and are never flattened, so sharded parameters stay sharded.
 """
 
+import operator
 from collections.abc import Callable
 from typing import Protocol, TypeAlias
 
@@ -19,6 +20,9 @@ from jaxcon._linalg.sparse_kkt import SparseSystem
 
 Linear: TypeAlias = Callable[[PyTree], PyTree]
 GramSolver: TypeAlias = Callable[[Array], Array]
+
+# Up to this many rows, a product for each is quicker than one product of very thin matrices.
+_FEW_ROWS = 4
 
 
 class Jacobian(Protocol):
@@ -48,14 +52,20 @@ class Rows:
         return _contract(self.rows, tangent, 0)
 
     def rmatvec(self, cotangent: Array) -> PyTree:
-        return jax.tree.map(lambda r: jnp.tensordot(cotangent, r, 1, precision="highest"), self.rows)
+        return jax.tree.map(
+            lambda r: jnp.tensordot(cotangent, r, 1, precision="highest"), self.rows
+        )
 
     def squared_row_norms(self) -> Array:
         return jax.vmap(lambda row: dot(row, row))(self.rows)
 
     def cross(self, other: "Rows") -> Array:
         """This Jacobian times the other's transpose."""
-        return _contract(self.rows, other.rows, 1)
+        count = len(jax.tree.leaves(other.rows)[0])
+        if not 0 < count <= _FEW_ROWS:
+            return _contract(self.rows, other.rows, 1)
+        singles = (jax.tree.map(operator.itemgetter(i), other.rows) for i in range(count))
+        return jnp.stack([self.matvec(row) for row in singles], axis=1)
 
     def gram(self, metric: Linear | None = None) -> Array:
         return self.cross(self if metric is None else Rows(jax.vmap(metric)(self.rows)))
@@ -179,15 +189,17 @@ class MatrixFree:
             return jnp.where(rows, image + shift * vector, vector)
 
         shape = jax.ShapeDtypeStruct(shift.shape, shift.dtype)
-        operator = lx.FunctionLinearOperator(apply, shape, lx.positive_semidefinite_tag)
+        gram = lx.FunctionLinearOperator(apply, shape, lx.positive_semidefinite_tag)
         accuracy = 1e-10 if is_double(shift) else 1e-4
-        solver = lx.CG(rtol=accuracy, atol=accuracy, max_steps=self.most_steps, stabilise_every=None)
+        solver = lx.CG(
+            rtol=accuracy, atol=accuracy, max_steps=self.most_steps, stabilise_every=None
+        )
 
         def solve(right: Array) -> Array:
             right = jnp.where(rows, right, 0)
             size = jnp.maximum(jnp.max(jnp.abs(right), initial=0.0), jnp.finfo(right).tiny)
             # Called directly, since `lx.linear_solve` adds checks that are host callbacks.
-            found = solver.compute(solver.init(operator, {}), right / size, {})[0]
+            found = solver.compute(solver.init(gram, {}), right / size, {})[0]
             return finite_or(found * size, 0.0)
 
         return solve

@@ -132,8 +132,11 @@ class FlatProblem(eqx.Module):
         return Expansion(objective, gradient, self.constraints(x), Dense(first), Dense(second))
 
 
-def flatten(problem: Problem) -> FlatProblem:
-    """Trace the user's functions, once each, and check what they return."""
+def flatten(problem: Problem, prefix: str = "") -> FlatProblem:
+    """Trace the user's functions, once each, and check what they return.
+
+    Errors put `prefix` before the names of the constraints.
+    """
     variables, rest = eqx.partition(problem.x0, eqx.is_inexact_array)
     layout = Layout.of(variables)
     dtype = jnp.result_type(jax.tree.leaves(variables)[0])
@@ -148,8 +151,10 @@ def flatten(problem: Problem) -> FlatProblem:
         return _as_scalar(call_user("objective", problem.objective, tree(x), *problem.args), x)
 
     def constraints(x: Array) -> Array:
-        rows["c"], c = flat_rows("equality", problem.equality, tree(x), problem.args, x)
-        rows["g"], g = flat_rows("inequality", problem.inequality, tree(x), problem.args, x)
+        rows["c"], c = flat_rows(f"{prefix}equality", problem.equality, tree(x), problem.args, x)
+        rows["g"], g = flat_rows(
+            f"{prefix}inequality", problem.inequality, tree(x), problem.args, x
+        )
         return jnp.concatenate([c, without_vacuous(g)])
 
     def oracle(x: Array, key: Array) -> Array:

@@ -66,7 +66,9 @@ def residuals(
     movable = problem.lower < problem.upper
     gradient, slope = jnp.where(movable, gradient, 0), jnp.where(movable, slope, 0)
     own_scale = jnp.maximum(1, largest(gradient))
-    natural_scale = jnp.maximum(jnp.minimum(units.objective, 1), largest(gradient * units.variables))
+    natural_scale = jnp.maximum(
+        jnp.minimum(units.objective, 1), largest(gradient * units.variables)
+    )
 
     def residual(slope: Array, length: Scalar, scale: Array) -> Array:
         """With variables in units of `length`, relative to a gradient of size `scale`."""
@@ -80,10 +82,14 @@ def residuals(
             left = jnp.abs(slope) * jnp.minimum(1, room / length)
         return jnp.maximum(left - rounding, 0) * length / scale
 
-    slopes = [slope] if isinstance(uncertainty, float) else [slope + uncertainty, slope - uncertainty]
+    slopes = (
+        [slope] if isinstance(uncertainty, float) else [slope + uncertainty, slope - uncertainty]
+    )
     both = ((1.0, own_scale), (units.variables, natural_scale))
     worst = largest(functools.reduce(jnp.maximum, (residual(s, *u) for s in slopes for u in both)))
-    slackness = largest(jnp.where(problem.is_equality, 0, multipliers * jnp.minimum(constraints, 0)))
+    slackness = largest(
+        jnp.where(problem.is_equality, 0, multipliers * jnp.minimum(constraints, 0))
+    )
     excess = problem.excess(constraints)
     return Residuals(
         violation=largest(excess),

@@ -119,7 +119,9 @@ def read_sparsity(sparsity: Any) -> Patterns | None:
         )
 
     def read(matrix: Any) -> Pattern:
-        marked = scipy.sparse.coo_array(matrix if scipy.sparse.issparse(matrix) else np.asarray(matrix))
+        marked = scipy.sparse.coo_array(
+            matrix if scipy.sparse.issparse(matrix) else np.asarray(matrix)
+        )
         return Pattern(marked.row, marked.col, marked.shape)
 
     return Patterns(*(None if part is None else read(part) for part in sparsity))

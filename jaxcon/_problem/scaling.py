@@ -86,7 +86,7 @@ def _variable_units(
     shortest = jnp.minimum(shortest, width)
     short = jnp.maximum(typical, size) < 1 / _VARIABLE_MARGIN
 
-    # A length can be short or long by the accident of a start. A wrong unit shows in the slopes too.
+    # A length can be short or long by an accident of the start. A wrong unit shows in slopes too.
     steepness = jnp.maximum(slopes, finite_or(jacobian.largest(axis=0), 0.0))
     steepness = jnp.maximum(steepness, jnp.sqrt(curvatures))
     tiny = short & ((steepness > _STEEP_OBJECTIVE) | (width < 1 / _VARIABLE_MARGIN) | short.all())
@@ -94,7 +94,9 @@ def _variable_units(
     return _power_of_two(jnp.where(tiny | huge, shortest, 1))
 
 
-def probe_curvatures(gradient: Callable[[Array], Array], x: Array, lower: Array, upper: Array) -> Array:
+def probe_curvatures(
+    gradient: Callable[[Array], Array], x: Array, lower: Array, upper: Array
+) -> Array:
     """Stands in for the Hessian's diagonal: how the gradient changes over a short move."""
     reach = 1e-2 * jnp.where(x == 0, 1, jnp.abs(x)) * (1.5 + scatter_pattern(x) / 2)
     probe = jnp.clip(jnp.where(upper - x >= x - lower, x + reach, x - reach), lower, upper)

@@ -62,7 +62,9 @@ def choose_storage(
             if required or len(jacobian.rows) + len(hessian.rows) < _SPARSE_DENSITY * entries:
                 sparsity = Sparsity(Compression(jacobian), Compression(hessian), second_order)
                 return dataclasses.replace(problem, storage="sparse", sparsity=sparsity)
-    if wanted == "matrix_free" or (auto and "matrix_free" in offered and m * n > MATRIX_FREE_ENTRIES):
+    if wanted == "matrix_free" or (
+        auto and "matrix_free" in offered and m * n > MATRIX_FREE_ENTRIES
+    ):
         return dataclasses.replace(problem, storage="matrix_free")
     check_dense_size(problem, entries, "sparse" in offered and not has_libraries)
     return problem
@@ -76,7 +78,9 @@ def with_second_order(problem: FlatProblem) -> FlatProblem:
     known = problem.sparsity and Patterns(problem.sparsity.of_jacobian.pattern, None)
     if problem.storage == "dense" and problem.size + problem.num_rows <= _DENSE_DERIVATIVE_ORDER:
         return problem
-    return choose_storage(dataclasses.replace(problem, storage="dense"), "auto", offered, True, known)
+    return choose_storage(
+        dataclasses.replace(problem, storage="dense"), "auto", offered, True, known
+    )
 
 
 def check_dense_size(problem: FlatProblem, entries: int, lacks_libraries: bool = False) -> None:
@@ -101,10 +105,14 @@ def find_patterns(
     nothing = np.zeros(0, int)
 
     jacobian = given.jacobian or (
-        _detect(lambda x, p, _: p.constraints(x), problem) if m else Pattern(nothing, nothing, (0, n))
+        _detect(lambda x, p, _: p.constraints(x), problem)
+        if m
+        else Pattern(nothing, nothing, (0, n))
     )
     hessian = given.hessian or (
-        _detect(lambda x, p, y: p.slope(x, y), problem) if second_order else Pattern(nothing, nothing, (n, n))
+        _detect(lambda x, p, y: p.slope(x, y), problem)
+        if second_order
+        else Pattern(nothing, nothing, (n, n))
     )
     for name, pattern, shape in (("Jacobian", jacobian, (m, n)), ("Hessian", hessian, (n, n))):
         if pattern.shape != shape:

@@ -10,8 +10,17 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcon._arrays import all_finite, dot, epsilon, finite_or, largest, norm, ratio, select
-from jaxcon._arrays import scatter_pattern
+from jaxcon._arrays import (
+    all_finite,
+    dot,
+    epsilon,
+    finite_or,
+    largest,
+    norm,
+    ratio,
+    scatter_pattern,
+    select,
+)
 from jaxcon._linalg.jacobian import least_shift
 from jaxcon._problem.flat import FlatProblem, huge
 from jaxcon._problem.optimality import Residuals, Tolerance, residuals
@@ -96,7 +105,9 @@ def advance(
     strayed = (state.previous.tangential > state.previous.normal) & (
         norm(normal) > state.previous.tangential / 2
     )
-    radius = jnp.where(strayed, jnp.minimum(state.radius, state.previous.tangential / 2), state.radius)
+    radius = jnp.where(
+        strayed, jnp.minimum(state.radius, state.previous.tangential / 2), state.radius
+    )
     step, multipliers, step_size = _tangential_step(
         problem, state._replace(radius=radius), point, gradient, normal, live
     )
@@ -111,14 +122,26 @@ def advance(
 
     def measure(uncertainty: Array | float) -> Residuals:
         return residuals(
-            problem, x, multipliers, point.constraints, gradient, gradient + pull, state.units, 0.0, uncertainty
+            problem,
+            x,
+            multipliers,
+            point.constraints,
+            gradient,
+            gradient + pull,
+            state.units,
+            0.0,
+            uncertainty,
         )
 
-    measured, sampler, trusted = sampling.assess(problem, state.sampler, estimate, measure, noisy_tolerance)
+    measured, sampler, trusted = sampling.assess(
+        problem, state.sampler, estimate, measure, noisy_tolerance
+    )
     stepped = state._replace(
         x=moved,
         multipliers=multipliers,
-        previous=Previous(x, gradient, pull, promise, jnp.where(feasible_enough, along, 0), norm(normal)),
+        previous=Previous(
+            x, gradient, pull, promise, jnp.where(feasible_enough, along, 0), norm(normal)
+        ),
         step_size=step_size,
         radius=radius,
         damping=_next_damping(state.damping, length, norm(normal)),
@@ -185,7 +208,9 @@ def _normal_step(
     change = point.jacobian.matvec(direction) / rows
     negligible = norm(direction) <= 100 * epsilon(x) * norm(x)
     length = armijo(
-        lambda length: problem.excess(problem.constraints(move(problem, x, length * direction))) / rows,
+        lambda length: (
+            problem.excess(problem.constraints(move(problem, x, length * direction))) / rows
+        ),
         excess,
         change,
         cap(direction, 10 * jnp.maximum(norm(x), largest(state.units.variables))),
@@ -204,7 +229,12 @@ def _next_damping(damping: Array, length: Array, distance: Array) -> Array:
 
 
 def _tangential_step(
-    problem: FlatProblem, state: State, point: Linearization, gradient: Array, normal: Array, live: Array
+    problem: FlatProblem,
+    state: State,
+    point: Linearization,
+    gradient: Array,
+    normal: Array,
+    live: Array,
 ) -> tuple[Array, Array, Array]:
     """The whole step, `normal` included; the multipliers; and the next step size.
 
@@ -268,7 +298,9 @@ def _supervise(
     trapped = (stuck >= 10) | lost
     nudge = trapped & (state.nudges < _NUDGES) & (~lost | (budget.steps == state.nudges))
     reach = 0.1 * jnp.maximum(jnp.abs(report.x), state.units.variables)
-    nudged = problem.clip(report.x + reach * scatter_pattern(reach, state.nudges.astype(reach.dtype)))
+    nudged = problem.clip(
+        report.x + reach * scatter_pattern(reach, state.nudges.astype(reach.dtype))
+    )
     fresh = state._replace(
         x=nudged,
         multipliers=0 * finite_or(state.multipliers, 0.0),

@@ -9,11 +9,12 @@ from jax import Array
 from jaxcon._arrays import PyTree, all_finite, dot, largest, norm, ratio, when
 from jaxcon._linalg.jacobian import Rows, least_shift
 from jaxcon._problem.flat import FlatProblem
+from jaxcon._problem.options import check_choice
 from jaxcon._problem.oracle import estimate_gradient, stream
 from jaxcon._solvers import accelerated
 from jaxcon._solvers.first_order import move, plain_report
 from jaxcon._solvers.protocol import Budget, Report, WarmStart
-from jaxcon._solvers.solver import Solver, check_choice
+from jaxcon._solvers.solver import Solver
 from jaxcon._status import Status, first_of
 from jaxcon._steps.normal import armijo, backtrack, cap, gauss_newton
 from jaxcon._steps.projection import clip, linear_program, project
@@ -67,7 +68,9 @@ class ADIC(Solver):
         multipliers = problem.zeros(problem.num_rows) if warm is None else warm.multipliers
         return _State(problem.start, slacks, multipliers, problem.zeros())
 
-    def _advance(self, problem: FlatProblem, state: PyTree, budget: Budget) -> tuple[PyTree, Report]:
+    def _advance(
+        self, problem: FlatProblem, state: PyTree, budget: Budget
+    ) -> tuple[PyTree, Report]:
         tolerance = self._tolerance(problem)
         if self._accelerated:
             return accelerated.advance(problem, state, budget, tolerance, self._noisy_tolerance)
@@ -93,11 +96,15 @@ class _WithSlacks:
     def __init__(self, problem: FlatProblem, state: _State) -> None:
         self.problem, self.state = problem, state
         columns = jnp.eye(problem.num_rows, dtype=state.x.dtype)[:, problem.num_equalities :]
-        self.jacobian = Rows(jnp.hstack([problem.jacobian(state.x, forward=False).dense(), columns]))
+        self.jacobian = Rows(
+            jnp.hstack([problem.jacobian(state.x, forward=False).dense(), columns])
+        )
         self.constraints = problem.constraints(state.x)
         self.residual = self.constraints + self._pad(state.slacks)
         self.lower = jnp.concatenate([problem.lower - state.x, -state.slacks])
-        self.upper = jnp.concatenate([problem.upper - state.x, jnp.full_like(state.slacks, jnp.inf)])
+        self.upper = jnp.concatenate(
+            [problem.upper - state.x, jnp.full_like(state.slacks, jnp.inf)]
+        )
 
     def _pad(self, slacks: Array) -> Array:
         return jnp.pad(slacks, (self.problem.num_equalities, 0))
@@ -141,7 +148,9 @@ def _advance(
     # Each step respects the bounds, but their sum need not.
     step = point.box(step + jnp.where(nearly_feasible, tangential, 0))
 
-    report = plain_report(problem, state.x, multipliers, point.constraints, gradient, slope[: problem.size])
+    report = plain_report(
+        problem, state.x, multipliers, point.constraints, gradient, slope[: problem.size]
+    )
     feasible = report.residuals.violation <= tol
     if published:  # By weak duality, this bounds χ_T from above.
         critical = (point.criticality(slope) <= tol) & (primal <= tol / 10)
@@ -207,8 +216,12 @@ def _trust_region_step(point: _WithSlacks, primal: Array) -> Array:
 def _gauss_newton_step(point: _WithSlacks) -> Array:
     residual = point.residual
     damping = jnp.maximum(least_shift(point.jacobian), 1e-4 * jnp.minimum(1, norm(residual)))
-    direction = gauss_newton(point.jacobian, residual, jnp.zeros_like(point.lower), damping, box=point.box)
+    direction = gauss_newton(
+        point.jacobian, residual, jnp.zeros_like(point.lower), damping, box=point.box
+    )
     first = cap(direction, 10 * (1 + norm(point.state.x)))
     change = point.jacobian.matvec(direction)
-    length = armijo(lambda t: point.residual_at(t * direction), residual, change, first, jnp.asarray(True))
+    length = armijo(
+        lambda t: point.residual_at(t * direction), residual, change, first, jnp.asarray(True)
+    )
     return length * direction

@@ -8,11 +8,12 @@ from jax import Array
 
 from jaxcon._arrays import PyTree, all_finite, norm
 from jaxcon._problem.flat import FlatProblem
+from jaxcon._problem.options import check_choice
 from jaxcon._problem.oracle import estimate_gradient, stream
 from jaxcon._solvers import accelerated
 from jaxcon._solvers.first_order import linearize, plain_report
 from jaxcon._solvers.protocol import Budget, Report, WarmStart
-from jaxcon._solvers.solver import Solver, check_choice
+from jaxcon._solvers.solver import Solver
 from jaxcon._status import Status, first_of
 from jaxcon._steps.normal import NORMAL_STEPS
 from jaxcon._steps.switching import switch
@@ -52,7 +53,9 @@ class ADSwitch(Solver):
     def _start(self, problem: FlatProblem, warm: WarmStart | None) -> PyTree:
         return accelerated.initial_state(problem, warm)
 
-    def _advance(self, problem: FlatProblem, state: PyTree, budget: Budget) -> tuple[PyTree, Report]:
+    def _advance(
+        self, problem: FlatProblem, state: PyTree, budget: Budget
+    ) -> tuple[PyTree, Report]:
         tolerances = self._tolerance(problem), self._noisy_tolerance
         return accelerated.advance(problem, state, budget, *tolerances, self.normal_step)
 
@@ -69,7 +72,9 @@ class PaperADSwitch(ADSwitch):
     def _start(self, problem: FlatProblem, warm: WarmStart | None) -> _State:
         return _State(problem.start, problem.zeros())
 
-    def _advance(self, problem: FlatProblem, state: _State, budget: Budget) -> tuple[_State, Report]:
+    def _advance(
+        self, problem: FlatProblem, state: _State, budget: Budget
+    ) -> tuple[_State, Report]:
         x, tol = state.x, self._tolerance(problem).target
         constraints, jacobian = linearize(problem, x)
         gradient, _ = estimate_gradient(problem, x, stream(problem, budget.steps), jnp.int32(1))
@@ -91,7 +96,10 @@ class PaperADSwitch(ADSwitch):
         status = first_of(
             (~finite, Status.NON_FINITE),
             (jnp.maximum(norm(slope), violation) <= tol, Status.CONVERGED),  # (4.1)
-            ((norm(jacobian.rmatvec(constraints)) <= tol) & (violation > tol), Status.INFEASIBLE),  # (4.2)
+            (
+                (norm(jacobian.rmatvec(constraints)) <= tol) & (violation > tol),
+                Status.INFEASIBLE,
+            ),  # (4.2)
         )
         return _State(x + taken.step, taken.accumulator), report._replace(
             status=status,

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcon._arrays import PyTree, largest
+from jaxcon._arrays import PyTree, largest, scatter_pattern
 from jaxcon._problem.flat import FlatProblem
 from jaxcon._problem.optimality import Residuals, Tolerance, bound_multipliers, residuals
 from jaxcon._problem.oracle import CONFIDENCE, LEAST_SAMPLES, estimate_gradient, stream
@@ -49,7 +49,15 @@ def judge(
     slope = gradient + pull_back(multipliers)[0]
     uncertainty = 0.0 if problem.oracle is None else CONFIDENCE * spread
     measured = residuals(
-        problem, x, multipliers, constraints, gradient, slope, best.units, best.rounding, uncertainty
+        problem,
+        x,
+        multipliers,
+        constraints,
+        gradient,
+        slope,
+        best.units,
+        best.rounding,
+        uncertainty,
     )
     objective = problem.total_objective(x)
     outside = largest(jnp.maximum(problem.lower - problem.upper, 0))
@@ -94,7 +102,12 @@ def _diagnose(
         "the objective's gradient": broken(gradient),
         "the constraints' derivatives": broken(slope) & ~broken(gradient),
     }
-    return Diagnosis(rows, non_finite, tolerance)
+    mismatch = jnp.asarray(False)
+    if problem.sparsity is not None:
+        probe = scatter_pattern(constraints)
+        true = jax.vjp(problem.constraints, point.x)[1](probe)[0]
+        mismatch = largest(problem.jacobian(point.x).rmatvec(probe) - true) > 1e-3 * largest(true)
+    return Diagnosis(rows, non_finite, tolerance, mismatch)
 
 
 def split_rows(problem: FlatProblem, values: Array) -> tuple[PyTree, PyTree]:

@@ -71,11 +71,15 @@ def advance(
     # Among points of about the least error, the latest is best: it has the lower objective.
     error = report.residuals.error
     slack = jnp.where(state.least_error <= tolerance.accept, 1, 2).astype(error.dtype)
-    verdict = ~running & ~has(report.status, Status.STALLED) & ~has(report.status, Status.NON_FINITE)
+    verdict = (
+        ~running & ~has(report.status, Status.STALLED) & ~has(report.status, Status.NON_FINITE)
+    )
     better = (error <= slack * state.least_error) | (report.samples > 1)
     return State(
         steps=steps,
-        status=jnp.where(running & (steps >= max_steps), jnp.int32(Status.STEP_LIMIT), report.status),
+        status=jnp.where(
+            running & (steps >= max_steps), jnp.int32(Status.STEP_LIMIT), report.status
+        ),
         violation=report.residuals.violation,
         stationarity=report.residuals.stationarity,
         iterate=report.x,

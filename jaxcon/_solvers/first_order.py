@@ -53,7 +53,12 @@ def move(problem: FlatProblem, x: Array, step: Array) -> Array:
 
 
 def plain_report(
-    problem: FlatProblem, x: Array, multipliers: Array, constraints: Array, gradient: Array, slope: Array
+    problem: FlatProblem,
+    x: Array,
+    multipliers: Array,
+    constraints: Array,
+    gradient: Array,
+    slope: Array,
 ) -> Report:
     """The report of a published method, which works in the user's units."""
     report = Report.unmeasured(problem, x)

@@ -43,7 +43,9 @@ class ProximalGradient(Solver):
     def _start(self, problem: FlatProblem, warm: WarmStart | None) -> PyTree:
         return accelerated.initial_state(problem, warm)
 
-    def _advance(self, problem: FlatProblem, state: PyTree, budget: Budget) -> tuple[PyTree, Report]:
+    def _advance(
+        self, problem: FlatProblem, state: PyTree, budget: Budget
+    ) -> tuple[PyTree, Report]:
         tolerances = self._tolerance(problem), self._noisy_tolerance
         return accelerated.advance(problem, state, budget, *tolerances)
 
@@ -63,9 +65,13 @@ class PaperProximalGradient(ProximalGradient):
     def _start(self, problem: FlatProblem, warm: WarmStart | None) -> _State:
         multipliers = problem.zeros(problem.num_rows) if warm is None else warm.multipliers
         zero = problem.zeros()
-        return _State(problem.start, multipliers, zero + _FIRST_STEP_SIZE, zero + _FIRST_MERIT_WEIGHT)
+        return _State(
+            problem.start, multipliers, zero + _FIRST_STEP_SIZE, zero + _FIRST_MERIT_WEIGHT
+        )
 
-    def _advance(self, problem: FlatProblem, state: _State, budget: Budget) -> tuple[_State, Report]:
+    def _advance(
+        self, problem: FlatProblem, state: _State, budget: Budget
+    ) -> tuple[_State, Report]:
         """One iteration of Algorithm 2.1."""
         x, size, tol = state.x, state.step_size, self._tolerance(problem).target
         point, gradient = linearize(problem, x), problem.gradient(x)
@@ -102,13 +108,21 @@ class PaperProximalGradient(ProximalGradient):
         status = first_of(
             (~finite, Status.NON_FINITE),
             ((violation <= tol) & (norm(step - normal) <= tol * size), Status.CONVERGED),
-            ((violation >= 1e-2) & (norm(jacobian.rmatvec(constraints)) <= 1e-12), Status.INFEASIBLE),
+            (
+                (violation >= 1e-2) & (norm(jacobian.rmatvec(constraints)) <= 1e-12),
+                Status.INFEASIBLE,
+            ),
         )
         following = _State(
-            jnp.where(accepted, x + step, x), multipliers, jnp.where(accepted, size, _STEP_CUT * size), weight
+            jnp.where(accepted, x + step, x),
+            multipliers,
+            jnp.where(accepted, size, _STEP_CUT * size),
+            weight,
         )
         report = plain_report(problem, x, multipliers, constraints, gradient, slope)
-        return following, report._replace(status=status, tangential=accepted, normal=accepted & (violation > 0))
+        return following, report._replace(
+            status=status, tangential=accepted, normal=accepted & (violation > 0)
+        )
 
 
 def _normal_step(point: Linearization, x: Array, size: Array) -> Array:

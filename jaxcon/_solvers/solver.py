@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -10,8 +10,9 @@ import jax.numpy as jnp
 
 from jaxcon._arrays import PyTree, select
 from jaxcon._problem.flat import FlatProblem, flatten
-from jaxcon._problem.layout import Layout, is_number
+from jaxcon._problem.layout import Layout
 from jaxcon._problem.optimality import Tolerance
+from jaxcon._problem.options import UNLIMITED, check_choice, check_tol
 from jaxcon._problem.problem import Problem
 from jaxcon._problem.storage import choose_storage
 from jaxcon._solution import Solution
@@ -20,7 +21,6 @@ from jaxcon._solvers.conclusion import judge, to_solution
 from jaxcon._solvers.driver import State
 from jaxcon._solvers.protocol import Budget, Report, WarmStart
 
-_UNLIMITED = 2**31 - 2
 _REMEDIES = {
     "inequality": "PrimalDual(), or ADIC() with a gradient oracle",
     "bounds": "PrimalDual(), or ADIC() with a gradient oracle",
@@ -48,21 +48,20 @@ class Solver(eqx.Module):
     _single: ClassVar[tuple[float, float]]
 
     def __check_init__(self) -> None:
-        if self.tol is not None and not (is_number(self.tol) and self.tol > 0):
-            raise ValueError(f"`tol` must be a positive Python number or None, not {self.tol!r}.")
+        check_tol(self.tol)
         check_choice("linear_solver", self.linear_solver, ("auto", *self._storages))
 
     @eqx.filter_jit
     def init(self, problem: Problem, warm_start: Solution | None = None) -> State:
         """The state at the start. `warm_start` is an earlier solution to begin from."""
         flat, warm = self._prepare(problem, warm_start)
-        return self._iterate(flat, driver.begin(self, flat, warm, history=0), _UNLIMITED)
+        return self._iterate(flat, driver.begin(self, flat, warm, history=0), UNLIMITED)
 
     @eqx.filter_jit
     def step(self, problem: Problem, state: State) -> State:
         """One iteration, with no limit on their number. A state that is `done` stays as it is."""
         flat, _ = self._prepare(problem, None)
-        return select(state.done, state, self._iterate(flat, state, _UNLIMITED))
+        return select(state.done, state, self._iterate(flat, state, UNLIMITED))
 
     @eqx.filter_jit
     def current(self, problem: Problem, state: State) -> PyTree:
@@ -123,17 +122,6 @@ class Solver(eqx.Module):
     @property
     def _usable_storages(self) -> tuple[str, ...]:
         return self._storages
-
-
-def check_choice(name: str, value: Any, choices: tuple[Any, ...]) -> None:
-    if value not in choices:
-        raise ValueError(f"`{name}` must be one of {', '.join(map(repr, choices))}, not {value!r}.")
-
-
-def check_count(name: str, value: Any, least: int = 0) -> int:
-    if not (is_number(value) and least <= value < _UNLIMITED and value == int(value)):
-        raise ValueError(f"`{name}` must be a Python integer, {least} or more, not {value!r}.")
-    return int(value)
 
 
 def _read_warm_start(problem: FlatProblem, earlier: Solution) -> tuple[FlatProblem, WarmStart]:

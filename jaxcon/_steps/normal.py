@@ -34,7 +34,9 @@ def gauss_newton(
     ).step
 
 
-def truncated_cg(jacobian: Jacobian, constraints: Array, weights: Scalar, most_steps: int) -> PyTree:
+def truncated_cg(
+    jacobian: Jacobian, constraints: Array, weights: Scalar, most_steps: int
+) -> PyTree:
     """Conjugate gradients on ‖weights (c + J s)‖. One step gives the steepest-descent minimiser."""
 
     def downhill(residual: Array) -> PyTree:
@@ -57,7 +59,12 @@ def truncated_cg(jacobian: Jacobian, constraints: Array, weights: Scalar, most_s
 
 
 def normal_direction(
-    kind: str, jacobian: Jacobian, constraints: Array, like: PyTree, damping: Array, weights: Scalar = 1.0
+    kind: str,
+    jacobian: Jacobian,
+    constraints: Array,
+    like: PyTree,
+    damping: Array,
+    weights: Scalar = 1.0,
 ) -> PyTree:
     """One of `NORMAL_STEPS`, for equalities."""
     if kind == "gauss_newton":

@@ -107,7 +107,11 @@ def project(
         moved = select(good, full, searched)
         # Rounding is all that is left once a step changes almost nothing.
         change = norm((moved.at.multipliers - multipliers) * lengths)
-        stuck = ~good & (change <= 100 * epsilon(target) * norm(multipliers * lengths)) & (length < room.min())
+        stuck = (
+            ~good
+            & (change <= 100 * epsilon(target) * norm(multipliers * lengths))
+            & (length < room.min())
+        )
         return jnp.where(stuck, most_iterations, count + 1), moved, jnp.minimum(record, moved.error)
 
     first = evaluate(guess)
@@ -124,7 +128,13 @@ def _metric(prox: Prox | None, at: Projection) -> Linear | None:
 
 
 def _search(
-    jacobian: Jacobian, dual: _Dual, direction: Array, shift: Array, prox: Prox, most: Array, live: Array
+    jacobian: Jacobian,
+    dual: _Dual,
+    direction: Array,
+    shift: Array,
+    prox: Prox,
+    most: Array,
+    live: Array,
 ) -> Array:
     """A length up to `most` near the top of the concave dual, found from its slope alone."""
     image, initial = jacobian.rmatvec(direction), dot(direction, dual.residual)
@@ -141,7 +151,15 @@ def _search(
         # The top may lie many orders of magnitude short, where the secant would crawl.
         middle = jnp.sqrt(high * jnp.maximum(low, 1e-4 * high))
         done = rising & ((count == 0) | (slope <= 0.1 * initial))
-        return count + 1, jnp.where(count % 2 == 0, secant, middle), low, low_slope, high, high_slope, done
+        return (
+            count + 1,
+            jnp.where(count % 2 == 0, secant, middle),
+            low,
+            low_slope,
+            high,
+            high_slope,
+            done,
+        )
 
     zero = jnp.zeros_like(most)
     start = (jnp.int32(0), most, zero, initial, most, zero, ~live)
@@ -160,7 +178,9 @@ def face_projector(
     solve = jacobian.gram_solver(least_shift(jacobian), rows, metric)
 
     def onto_face(vector: PyTree) -> PyTree:
-        return restrict(add(vector, jacobian.rmatvec(solve(jacobian.matvec(restrict(vector)))), -1.0))
+        return restrict(
+            add(vector, jacobian.rmatvec(solve(jacobian.matvec(restrict(vector)))), -1.0)
+        )
 
     return onto_face
 

@@ -61,4 +61,6 @@ def secant_step(
         return vector + (amount - weight * dot(change, vector)) * step, None
 
     vector, amounts = lax.scan(inward, gradient, (steps, changes, weights))
-    return lax.scan(outward, size * vector, (steps, changes, weights, amounts), reverse=True)[0], size
+    return lax.scan(outward, size * vector, (steps, changes, weights, amounts), reverse=True)[
+        0
+    ], size

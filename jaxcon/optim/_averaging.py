@@ -42,7 +42,9 @@ def start(problem: Bound) -> Averages:
     return Averages(problem.zeros(m), problem.zeros(m), rows, problem.zeros(m), problem.zeros(m, m))
 
 
-def observe(old: Averages, values: Array, jacobian: Jacobian, gradient: PyTree) -> tuple[Averages, Rows]:
+def observe(
+    old: Averages, values: Array, jacobian: Jacobian, gradient: PyTree
+) -> tuple[Averages, Rows]:
     """The means with this batch taken in, and its Jacobian with the means in rows that are NaN."""
     assert isinstance(jacobian, Rows)
     usable = jnp.isfinite(values) & jnp.isfinite(jacobian.squared_row_norms())

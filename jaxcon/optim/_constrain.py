@@ -120,9 +120,13 @@ def _advance(context: Context) -> Result:
         wanted = add(update, memory.subgradient, size)
         prox = problem.prox(size)
         assert prox is not None
-        step, step_multipliers = projector(wanted, target, guess, lambda d: held(prox(d), update, moves))
+        step, step_multipliers = projector(
+            wanted, target, guess, lambda d: held(prox(d), update, moves)
+        )
         argument = add(wanted, projector.jacobian.rmatvec(step_multipliers), -1.0)
-        subgradient = held(scale(add(argument, step, -1.0), ratio(1.0, size)), memory.subgradient, moves)
+        subgradient = held(
+            scale(add(argument, step, -1.0), ratio(1.0, size)), memory.subgradient, moves
+        )
         memory = memory._replace(subgradient=subgradient)
     if averages is not None:
         averages = averages._replace(values=values + projector.jacobian.matvec(step))

@@ -14,10 +14,10 @@ from jaxcon._linalg.jacobian import Jacobian, MatrixFree, Rows
 from jaxcon._problem.bounds import bounded_leaves, read_bounds
 from jaxcon._problem.flat import flat_rows, without_vacuous
 from jaxcon._problem.layout import Layout
+from jaxcon._problem.options import check_choice
 from jaxcon._problem.problem import Function, check_functions
 from jaxcon._problem.storage import MATRIX_FREE_ENTRIES
 from jaxcon._regularizers import AbstractRegularizer, check_regularizer
-from jaxcon._solvers.solver import check_choice
 from jaxcon._steps.projection import Prox, clip
 from jaxcon.optim._state import RowMultipliers
 
@@ -60,7 +60,9 @@ class Bound:
 
     def __init__(self, constraints: Constraints, params: PyTree, args: Any = None) -> None:
         if params is None:
-            raise ValueError("A jaxcon optimizer needs `params`: call `update(grads, state, params)`.")
+            raise ValueError(
+                "A jaxcon optimizer needs `params`: call `update(grads, state, params)`."
+            )
         self.constraints = constraints
         args = constraints.args if args is None else args
         self.args = args if type(args) is tuple else (args,)
@@ -76,12 +78,16 @@ class Bound:
         self.x = self.widen(self.params)
         self.lower, self.upper = read_bounds(constraints.bounds, self.x)
         if constraints.regularizer is not None:
-            check_regularizer(constraints.regularizer, self.x, bounded_leaves(self.lower, self.upper))
+            check_regularizer(
+                constraints.regularizer, self.x, bounded_leaves(self.lower, self.upper)
+            )
         jax.eval_shape(self.values, self.x)
         self.num_equalities = self.layouts[0].size
         self.num_rows = self.num_equalities + self.layouts[1].size
         self.is_equality = jnp.arange(self.num_rows) < self.num_equalities
-        self.has_prox = any(p is not None for p in (self.lower, self.upper, constraints.regularizer))
+        self.has_prox = any(
+            p is not None for p in (self.lower, self.upper, constraints.regularizer)
+        )
 
     def widen(self, tree: PyTree) -> PyTree:
         """The leaves that go with float parameters, in the working precision."""
@@ -99,17 +105,19 @@ class Bound:
         params, given = eqx.combine(x, self.rest), self.constraints
         try:
             equalities = flat_rows("equality", given.equality, params, self.args, self.zeros())
-            inequalities = flat_rows("inequality", given.inequality, params, self.args, self.zeros())
+            inequalities = flat_rows(
+                "inequality", given.inequality, params, self.args, self.zeros()
+            )
         except Exception as error:
             if self.has_holes:
                 raise TypeError(
-                    "A constraint failed on parameters from which `optax.masked` or `partition` had "
-                    "cut leaves. Put jaxcon outside, as in `constrain(optax.partition(...), ...)`."
+                    "A constraint failed on parameters that `optax.masked` or `partition` had cut "
+                    "down. Put jaxcon outside, as in `constrain(optax.partition(...), ...)`."
                 ) from error
             if not self.args and isinstance(error, TypeError):
                 error.add_note(
-                    "If it takes a batch, give an example as `args=(batch,)`, which `init` needs for "
-                    "the shapes, and each batch to `update` as `constraint_args=(batch,)`."
+                    "If it takes a batch, give an example as `args=(batch,)`, from which `init` "
+                    "takes the shapes, and each batch to `update` as `constraint_args=(batch,)`."
                 )
             raise
         self.layouts: tuple[Layout, Layout] = equalities[0], inequalities[0]
@@ -131,7 +139,9 @@ class Bound:
         if self.matrix_free:
             return Linearization(*MatrixFree.linearize(values, self.x, _MOST_CG_STEPS))
         at, pull_back = jax.vjp(values, self.x)
-        return Linearization(at, Rows(jax.vmap(pull_back)(jnp.eye(self.num_rows, dtype=self.dtype))[0]))
+        return Linearization(
+            at, Rows(jax.vmap(pull_back)(jnp.eye(self.num_rows, dtype=self.dtype))[0])
+        )
 
     def excess(self, values: Array) -> Array:
         return jnp.where(self.is_equality | ~(values <= 0), values, 0)
@@ -144,7 +154,9 @@ class Bound:
         leaves, structure = jax.tree.flatten(self.x)
 
         def side(bounds: list[Array] | None, default: float) -> PyTree:
-            return structure.unflatten(jnp.asarray(b, self.dtype) for b in bounds or [default] * len(leaves))
+            return structure.unflatten(
+                jnp.asarray(b, self.dtype) for b in bounds or [default] * len(leaves)
+            )
 
         return side(self.lower, -jnp.inf), side(self.upper, jnp.inf)
 
@@ -180,10 +192,14 @@ class Bound:
 
     def named(self, multipliers: Array) -> RowMultipliers:
         parts = jnp.split(multipliers, [self.num_equalities])
-        return RowMultipliers(*(layout.unflatten(p) for layout, p in zip(self.layouts, parts, strict=True)))
+        return RowMultipliers(
+            *(layout.unflatten(p) for layout, p in zip(self.layouts, parts, strict=True))
+        )
 
     def flat(self, multipliers: RowMultipliers) -> Array:
-        if tuple(Layout.of(part).shapes for part in multipliers) != tuple(a.shapes for a in self.layouts):
+        if tuple(Layout.of(part).shapes for part in multipliers) != tuple(
+            a.shapes for a in self.layouts
+        ):
             raise ValueError(
                 "The constraints' shapes differ from those at `init`. They must not depend on the "
                 "size of `constraint_args`: reduce over the batch, or keep its size fixed."

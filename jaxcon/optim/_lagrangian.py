@@ -70,7 +70,9 @@ def lagrangian(
         multipliers = feasible(integral + gain * smoothed)
         pull = pull_back(jnp.where(usable, multipliers, 0))[0]
         if stochastic:  # A 0/0 row spoils the backward pass, even with no weight on it.
-            pull = jax.tree.map(lambda leaf: jnp.where(usable.all(), leaf, jnp.nan_to_num(leaf)), pull)
+            pull = jax.tree.map(
+                lambda leaf: jnp.where(usable.all(), leaf, jnp.nan_to_num(leaf)), pull
+            )
         update, inner_state = context.inner(add(context.gradient, pull))
         shown = smoothed if stochastic else values
         return Result(update, shown, multipliers, Memory(integral, smoothed), inner_state)

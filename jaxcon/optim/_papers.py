@@ -8,9 +8,9 @@ from jax import Array
 
 from jaxcon._arrays import PyTree, Scalar, add, all_finite, norm, scale
 from jaxcon._linalg.jacobian import least_shift
+from jaxcon._problem.options import check_choice
 from jaxcon._problem.problem import Function
 from jaxcon._regularizers import AbstractRegularizer
-from jaxcon._solvers.solver import check_choice
 from jaxcon._steps.normal import NORMAL_STEPS, armijo, cap, gauss_newton
 from jaxcon._steps.switching import switch
 from jaxcon._steps.tangential import adagrad_size
@@ -112,7 +112,9 @@ def adic(
         values, jacobian = problem.linearize()
         box, room = problem.prox(0.0), problem.excess(values) - values
         projector = Projector(problem, jacobian)
-        direction, multipliers = projector(scale(context.gradient, -1.0), room, context.multipliers, box)
+        direction, multipliers = projector(
+            scale(context.gradient, -1.0), room, context.multipliers, box
+        )
         measure = norm(direction)
         size = adagrad_size(accumulator, measure, _rate(learning_rate, context))
 
@@ -120,12 +122,18 @@ def adic(
         normal = gauss_newton(jacobian, values, problem.x, damping, problem.num_equalities, box)
 
         def excess_at(length: Array) -> Array:
-            return problem.excess(problem.values(problem.landing(add(problem.x, normal, length), 0.0)))
+            return problem.excess(
+                problem.values(problem.landing(add(problem.x, normal, length), 0.0))
+            )
 
         first = cap(normal, 1 + norm(problem.x))
-        length = armijo(excess_at, problem.excess(values), jacobian.matvec(normal), first, jnp.asarray(True))
+        length = armijo(
+            excess_at, problem.excess(values), jacobian.matvec(normal), first, jnp.asarray(True)
+        )
         nearly_feasible = length * norm(normal) <= switch_ratio * size * measure
-        step: PyTree = add(scale(normal, length), direction, jnp.where(nearly_feasible, jnp.minimum(size, 1), 0))
+        step: PyTree = add(
+            scale(normal, length), direction, jnp.where(nearly_feasible, jnp.minimum(size, 1), 0)
+        )
         memory = Memory(accumulator + jnp.where(nearly_feasible, measure**2, 0))
         return Result(step, values, multipliers, memory, finite=all_finite(projector.squares))
 

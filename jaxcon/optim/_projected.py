@@ -24,9 +24,16 @@ class Projector:
         # steps that undo the training. The more rows, the more rounding in the Gram matrix too.
         share = 1e-6 * min(problem.num_rows, 32)
         self.softness = share * jnp.where(self.squares > 0, self.squares, 1)
+        self.solve = None
+        if self.gram is not None and problem.num_equalities == problem.num_rows:
+            self.solve = self.gram.gram_solver(self.softness, problem.is_equality)
 
-    def multipliers(self, image: Array, target: Array, guess: Array | None, gram: Gram | None = None) -> Array:
+    def multipliers(
+        self, image: Array, target: Array, guess: Array | None, gram: Gram | None = None
+    ) -> Array:
         """Those of projecting a step whose product with the Jacobian is `image`."""
+        if gram is None and self.solve is not None:
+            return self.solve(image - target)
         gram = gram or self.gram
         assert gram is not None
         return project(
@@ -57,7 +64,7 @@ class Projector:
         return found.step, found.multipliers
 
     def capped_target(self, values: Array, most: Array) -> Array:
-        """J d for a Gauss-Newton step d that is at most `most` long; satisfied rows keep their room."""
+        """J d for a Gauss-Newton step d no longer than `most`. Satisfied rows keep their room."""
         excess = self.problem.excess(values)
         if self.gram is None:
             length = norm(excess * ratio(1.0, jnp.sqrt(self.squares)))

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxcon._arrays import PyTree, all_finite, select
+from jaxcon._arrays import PyTree, all_finite, norm, select
 from jaxcon.optim._constraints import Bound, Constraints
 from jaxcon.optim._state import ConstrainedState, Diagnostics
 
@@ -50,7 +50,9 @@ def transformation(
         problem = Bound(constraints, params)
         count = jnp.zeros((), jnp.int32)
         violation = jnp.nan_to_num(problem.violation(problem.values(problem.x)))
-        report = Diagnostics(violation, problem.named(problem.zeros(problem.num_rows)), count, count + 0)
+        report = Diagnostics(
+            violation, problem.named(problem.zeros(problem.num_rows)), count, count + 0
+        )
         return ConstrainedState(report, wrapped.init(problem.x) if inner else (), start(problem))
 
     def update(
@@ -73,15 +75,22 @@ def transformation(
             return wrapped.update(gradient, state.inner_state, problem.x, **extra)
 
         result = advance(
-            Context(problem, gradient, problem.flat(old.multipliers), old.steps, state.memory, run_inner)
+            Context(
+                problem, gradient, problem.flat(old.multipliers), old.steps, state.memory, run_inner
+            )
         )
         violation = problem.violation(result.values)
-        finite = all_finite(gradient, result.step, result.values, result.multipliers) & result.finite
-        report = Diagnostics(violation, problem.named(result.multipliers), old.steps + 1, old.skipped)
+        finite = all_finite(norm(gradient), norm(result.step), result.values, result.multipliers)
+        finite &= result.finite
+        report = Diagnostics(
+            violation, problem.named(result.multipliers), old.steps + 1, old.skipped
+        )
         taken = ConstrainedState(report, result.inner_state, result.memory)
         taken = jax.tree.map(lambda new, old: jnp.asarray(new, jnp.result_type(old)), taken, state)
         skipped = state._replace(diagnostics=old._replace(skipped=old.skipped + 1))
-        step = jax.tree.map(lambda leaf: jnp.where(finite, leaf, 0), problem.within_bounds(result.step))
+        step = jax.tree.map(
+            lambda leaf: jnp.where(finite, leaf, 0), problem.within_bounds(result.step)
+        )
         return _like(step, problem.params, updates), select(finite, taken, skipped)
 
     return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]
@@ -94,7 +103,9 @@ def _like(step: PyTree, params: PyTree, gradient: PyTree) -> PyTree:
         if step is not None:
             # For half precision, this lands on the float nearest the intended point.
             narrow = param.dtype.itemsize < 4
-            return ((param + step).astype(param.dtype) - param) if narrow else step.astype(param.dtype)
+            return (
+                ((param + step).astype(param.dtype) - param) if narrow else step.astype(param.dtype)
+            )
         return jnp.zeros(gradient.shape, jnp.int8) if eqx.is_array(gradient) else gradient
 
     return jax.tree.map(one, step, params, gradient, is_leaf=lambda node: node is None)

@@ -29,7 +29,9 @@ def advance(
     if state.memory is None:
         point = problem.expand(x, multipliers)
     else:
-        point, memory = quasi_newton.expand(problem, state.memory, x, multipliers, state.units, fresh)
+        point, memory = quasi_newton.expand(
+            problem, state.memory, x, multipliers, state.units, fresh
+        )
         state = state._replace(memory=memory)
     warm = fresh & (largest(multipliers) + largest(state.iterate.duals) > 0)
 
@@ -38,15 +40,15 @@ def advance(
             curvatures = point.hessian.diagonal()
         else:
             curvatures = probe_curvatures(problem.gradient, x, problem.lower, problem.upper)
-        return open_attempt(problem, state, point, natural_units(problem, x, point, curvatures), warm)
+        return open_attempt(
+            problem, state, point, natural_units(problem, x, point, curvatures), warm
+        )
 
     state = when(fresh & budget.live, reopen, state)
     report = _measure(problem, state, point, x, multipliers)
     view = Scaled(problem, state.units)
     point = view.expansion(point)
-    point = point._replace(
-        hessian=point.hessian.map(lambda entry, *_: finite_or(entry, 0.0), x, x)
-    )
+    point = point._replace(hessian=point.hessian.map(lambda entry, *_: finite_or(entry, 0.0), x, x))
     finite = all_finite(point.objective, point.gradient, point.constraints, point.jacobian)
     pushed = fresh & jnp.any(state.iterate.x * state.units.variables != x)
     pushed |= fresh & (state.memory is not None)  # The first model was in the old units.
@@ -108,7 +110,9 @@ def _newton_step(
     direction = jax.tree.map(lambda a, b: jnp.where(saddle, a + length * b, a), newton, bend)
 
     outcome = search(sub, factor, direction, memory, live & ok & (saddle | ~passes))
-    weights = after_step(sub, newton, outcome._replace(cut=jnp.where(saddle, 1, outcome.cut)), floor)
+    weights = after_step(
+        sub, newton, outcome._replace(cut=jnp.where(saddle, 1, outcome.cut)), floor
+    )
     weights = weights._replace(last_shift=jnp.where(attempts > 1, shift, weights.last_shift))
     stepped = state._replace(iterate=outcome.iterate, weights=weights, filter=outcome.filter)
     return stepped, outcome.accepted, saddle & outcome.accepted

@@ -60,7 +60,9 @@ def open_attempt(
 
     # A warm start is centred for a barrier that matches how far it is from a solution.
     slope = point.gradient + point.jacobian.rmatvec(multipliers) + (upper - lower) * per_variable
-    error = jnp.maximum(largest(jnp.where(view.movable, slope, 0)), problem.violation(point.constraints))
+    error = jnp.maximum(
+        largest(jnp.where(view.movable, slope, 0)), problem.violation(point.constraints)
+    )
     near = jnp.clip(finite_or(error, 1.0) * 1e-3, 1e-7 if view.double else 1e-5, BARRIER)
     # Later attempts differ in their weights as well as their starts.
     vary = (state.attempt.restarts % 3).astype(x.dtype)
@@ -73,7 +75,9 @@ def open_attempt(
         jnp.minimum(jnp.maximum(1, jnp.abs(view.upper)), width),
         problem.zeros(view.num_slacks) + 1,
     )
-    margin = jnp.where(warm, jnp.minimum(margin, barrier / jnp.maximum(duals, barrier**0.5)), margin)
+    margin = jnp.where(
+        warm, jnp.minimum(margin, barrier / jnp.maximum(duals, barrier**0.5)), margin
+    )
     above_lower, below_upper, least_slack = view.split(view.masked(margin))
     inside = jnp.clip(x, view.lower + above_lower, view.upper - below_upper)
     constraints = finite_or(
@@ -87,7 +91,9 @@ def open_attempt(
     zero = problem.zeros()
     iterate = select(
         warm,
-        Iterate(inside, multipliers[: problem.num_equalities], gaps, jnp.maximum(duals, barrier / gaps)),
+        Iterate(
+            inside, multipliers[: problem.num_equalities], gaps, jnp.maximum(duals, barrier / gaps)
+        ),
         Iterate(inside, problem.zeros(problem.num_equalities), gaps, cold_duals),
     )
     iterate = iterate._replace(duals=view.masked(iterate.duals))

@@ -38,7 +38,9 @@ def initial_state(problem: FlatProblem, warm: WarmStart | None) -> State:
     zero, count = problem.zeros(), jnp.int32(0)
     multipliers = problem.zeros(problem.num_rows) + 1 if warm is None else warm.multipliers
     inf = zero + jnp.inf
-    return State(problem.start, multipliers, zero, inf, count, count, problem.zeros(_MEMORY), inf, zero, zero)
+    return State(
+        problem.start, multipliers, zero, inf, count, count, problem.zeros(_MEMORY), inf, zero, zero
+    )
 
 
 def advance(problem: FlatProblem, state: State, budget: Budget, tol: float) -> tuple[State, Report]:
@@ -51,7 +53,9 @@ def advance(problem: FlatProblem, state: State, budget: Budget, tol: float) -> t
 
     error = residual(0 * state.penalty)
     first = budget.steps == 0
-    state = state._replace(penalty=jnp.where(state.outer == 0, jnp.minimum(0.1, error), state.penalty))
+    state = state._replace(
+        penalty=jnp.where(state.outer == 0, jnp.minimum(0.1, error), state.penalty)
+    )
     outer = ~first & (residual(state.penalty) <= state.goal)
     inner = ~first & ~outer
 
@@ -63,7 +67,9 @@ def advance(problem: FlatProblem, state: State, budget: Budget, tol: float) -> t
     system = kkt_system(point.hessian, point.jacobian, 0 * x, matrix_penalty + 0 * y, pivoted=True)
     finite = all_finite(point)
     live = budget.live & finite
-    factor, shift, attempts, ok = correct_inertia(system, 0 * error, state.last_shift, live & ~first)
+    factor, shift, attempts, ok = correct_inertia(
+        system, 0 * error, state.last_shift, live & ~first
+    )
     bottom = target_penalty * y - point.constraints
 
     def resolve(shift: Array) -> tuple[Array, Array]:
@@ -97,13 +103,19 @@ def advance(problem: FlatProblem, state: State, budget: Budget, tol: float) -> t
     )
 
 
-def _begin_outer(state: State, residual: Callable[[Array], Array], tol: float, live: Array) -> tuple[State, Array]:
+def _begin_outer(
+    state: State, residual: Callable[[Array], Array], tol: float, live: Array
+) -> tuple[State, Array]:
     """Steps 1 and 4 of Algorithm 1, repeated while the iterate is good enough to skip a step.
 
     Also returns μ_k, which stands in the matrix while the right-hand side has μ_k⁺.
     """
     bound = tol / (2 * (largest(state.multipliers) + _RELAXATION / (1 - _CONTRACTION)))
-    least = jnp.where(state.least_penalty <= bound, state.least_penalty, jnp.minimum(state.least_penalty / 2, bound))
+    least = jnp.where(
+        state.least_penalty <= bound,
+        state.least_penalty,
+        jnp.minimum(state.least_penalty / 2, bound),
+    )
     least = jnp.maximum(least, 100 * epsilon(bound))
 
     def begin(carry: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
@@ -157,7 +169,9 @@ def _line_search(
         cubic = jnp.where(earlier > 0, (excess - earlier_excess) / (length - earlier), 0)
         quadratic = excess - cubic * length
         best = -slope / (quadratic + jnp.sqrt(quadratic**2 - 3 * cubic * slope))
-        best = jnp.clip(jnp.where(best > 0, best, 0), _SAFEGUARD * length, (1 - _SAFEGUARD) * length)
+        best = jnp.clip(
+            jnp.where(best > 0, best, 0), _SAFEGUARD * length, (1 - _SAFEGUARD) * length
+        )
         enough = value <= start + _ARMIJO * length * slope + 10 * epsilon(value) * jnp.abs(start)
         return jnp.where(enough, length, best), length, excess, ~enough & (best >= 1e-20)
 

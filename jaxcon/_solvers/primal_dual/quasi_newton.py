@@ -25,7 +25,11 @@ class Memory(NamedTuple):
 def blank_memory(problem: FlatProblem) -> Memory:
     n, m = problem.size, problem.num_rows
     return Memory(
-        problem.zeros(n, n), problem.start, problem.zeros(n), Dense(problem.zeros(m, n)), jnp.int32(0)
+        problem.zeros(n, n),
+        problem.start,
+        problem.zeros(n),
+        Dense(problem.zeros(m, n)),
+        jnp.int32(0),
     )
 
 
@@ -50,7 +54,9 @@ def expand(
     modelled, measured = dot(step, image), dot(step, change)
     blend = jnp.where(measured < 0.2 * modelled, ratio(0.8 * modelled, modelled - measured), 1)
     change = blend * change + (1 - blend) * image
-    updated = model - jnp.outer(image, image / modelled) + jnp.outer(change, change / dot(step, change))
+    updated = (
+        model - jnp.outer(image, image / modelled) + jnp.outer(change, change / dot(step, change))
+    )
     usable = ~fresh & (modelled > 0) & all_finite(updated)
     model = jnp.where(usable, updated, model)
     updates = jnp.where(fresh, 0, memory.updates + usable.astype(jnp.int32))

@@ -50,7 +50,11 @@ def search(
     objective_slope, merit_slope = sub.slopes(newton)
     eps = epsilon(objective)
     noise = 10 * eps * jnp.abs(objective)
-    terms = norm(sub.point.jacobian.map(lambda a, *_: jnp.abs(a), sub.residual, start.x).matvec(jnp.abs(start.x)))
+    terms = norm(
+        sub.point.jacobian.map(lambda a, *_: jnp.abs(a), sub.residual, start.x).matvec(
+            jnp.abs(start.x)
+        )
+    )
     pull = norm(sub.weights.reference + sub.residual / sub.regularisation)
     merit_noise = noise + 2 * eps * terms * pull
 
@@ -69,7 +73,9 @@ def search(
         correcting = live & ~trial.accepted & (trial.count == 1)
         correcting &= (norm(trial.residual) >= sub.violation / 2) & (view.problem.num_rows > 0)
         correcting &= jnp.isfinite(norm(trial.residual))
-        halved = jnp.where(trial.count == 0, full, jnp.where(trial.count == 1, full, trial.length) / 2)
+        halved = jnp.where(
+            trial.count == 0, full, jnp.where(trial.count == 1, full, trial.length) / 2
+        )
         halved = jnp.where(trial.count == -1, full / 2, halved)
         trial = when(correcting, correct, trial._replace(direction=newton, length=halved))
         x, gaps, value, raw, residual = _move(sub, trial.direction, trial.length)
@@ -125,7 +131,9 @@ def _move(
     x = start.x + length * direction.x
     x = jnp.where(jnp.isfinite(x), x, start.x)
     ulp = epsilon(x) * jnp.abs(x)
-    if view.problem.has_bounds:  # Off the bounds if floats allow: a derivative may be infinite there.
+    if (
+        view.problem.has_bounds
+    ):  # Off the bounds if floats allow: a derivative may be infinite there.
         margin = jnp.minimum(ulp, (view.upper - view.lower) / 2)
         x = jnp.clip(jnp.clip(x, view.lower + margin, view.upper - margin), view.lower, view.upper)
     objective, constraints = view.values(x)
@@ -138,7 +146,13 @@ def _move(
         jnp.where(view.upper - x > 1e3 * ulp, view.upper - x, upper),
         reset,
     )
-    return x, view.masked(gaps, 1.0), objective, constraints + view.pad(slacks), constraints + view.pad(reset)
+    return (
+        x,
+        view.masked(gaps, 1.0),
+        objective,
+        constraints + view.pad(slacks),
+        constraints + view.pad(reset),
+    )
 
 
 def _with_duals(sub: Subproblem, trial: Trial) -> Iterate:
@@ -149,5 +163,8 @@ def _with_duals(sub: Subproblem, trial: Trial) -> Iterate:
     duals = jnp.clip(start.duals + length * change, centre / 1e10, centre * 1e10)
     equalities = trial.direction.multipliers[: view.problem.num_equalities]
     return Iterate(
-        trial.x, start.equality_multipliers + trial.length * equalities, trial.gaps, view.masked(duals)
+        trial.x,
+        start.equality_multipliers + trial.length * equalities,
+        trial.gaps,
+        view.masked(duals),
     )

@@ -4,9 +4,10 @@ import equinox as eqx
 
 from jaxcon._arrays import PyTree
 from jaxcon._problem.flat import FlatProblem
+from jaxcon._problem.options import check_choice, check_count
 from jaxcon._solvers.primal_dual import iteration, opening, paper
 from jaxcon._solvers.protocol import Budget, Report, WarmStart
-from jaxcon._solvers.solver import Solver, check_choice, check_count
+from jaxcon._solvers.solver import Solver
 
 
 class PrimalDual(Solver):
@@ -50,7 +51,9 @@ class PrimalDual(Solver):
     def _start(self, problem: FlatProblem, warm: WarmStart | None) -> PyTree:
         return opening.initial_state(problem, warm, self.hessian == "bfgs")
 
-    def _advance(self, problem: FlatProblem, state: PyTree, budget: Budget) -> tuple[PyTree, Report]:
+    def _advance(
+        self, problem: FlatProblem, state: PyTree, budget: Budget
+    ) -> tuple[PyTree, Report]:
         return iteration.advance(problem, state, budget, self._tolerance(problem), self.restarts)
 
 
@@ -60,5 +63,7 @@ class PaperPrimalDual(PrimalDual):
     def _start(self, problem: FlatProblem, warm: WarmStart | None) -> PyTree:
         return paper.initial_state(problem, warm)
 
-    def _advance(self, problem: FlatProblem, state: PyTree, budget: Budget) -> tuple[PyTree, Report]:
+    def _advance(
+        self, problem: FlatProblem, state: PyTree, budget: Budget
+    ) -> tuple[PyTree, Report]:
         return paper.advance(problem, state, budget, self._tolerance(problem).target)

@@ -48,7 +48,9 @@ class Subproblem:
 
         lower, upper, self.slack_stiffness = view.split(iterate.duals / iterate.gaps)
         flat = 1e-14 if view.double else 1e-10  # Where nothing curves, the step is long but finite.
-        primal = jnp.where(view.movable, lower + upper + flat / jnp.maximum(1, largest(iterate.x)), 1)
+        primal = jnp.where(
+            view.movable, lower + upper + flat / jnp.maximum(1, largest(iterate.x)), 1
+        )
         dual = self.regularisation + view.pad(1 / self.slack_stiffness)
         self.system = kkt_system(point.hessian, point.jacobian, primal, dual)
 
@@ -61,7 +63,9 @@ class Subproblem:
         slacks = recentre - view.inequalities(dy) / self.slack_stiffness
         return Direction(dx, dy, view.masked(view.join(dx, -dx, slacks)))
 
-    def negative_curvature(self, factor: PyTree, shift: Array, wanted: Array) -> tuple[Direction, Array]:
+    def negative_curvature(
+        self, factor: PyTree, shift: Array, wanted: Array
+    ) -> tuple[Direction, Array]:
         """A unit direction of least curvature, by inverse iteration, and that curvature."""
         view = self.view
 
@@ -72,7 +76,12 @@ class Subproblem:
             return left - 1, image / size, dy / size, dot(vector, image) / size**2 - shift
 
         seed = jnp.where(view.movable, scatter_pattern(self.iterate.x), 0)
-        start = (jnp.where(wanted, jnp.int32(12), 0), seed, jnp.zeros_like(self.residual), 0 * shift)
+        start = (
+            jnp.where(wanted, jnp.int32(12), 0),
+            seed,
+            jnp.zeros_like(self.residual),
+            0 * shift,
+        )
         _, dx, dy, curvature = lax.while_loop(lambda carry: carry[0] > 0, iterate, start)
         slacks = -view.inequalities(dy) / self.slack_stiffness
         return Direction(dx, 0 * dy, view.masked(view.join(dx, -dx, slacks))), curvature
@@ -95,6 +104,8 @@ class Subproblem:
 
     def slopes(self, direction: Direction) -> tuple[Array, Array]:
         """The derivatives of the barrier objective and of the merit function along a direction."""
-        objective = dot(self.point.gradient + self.tilt, direction.x) - dot(self.push, direction.gaps)
+        objective = dot(self.point.gradient + self.tilt, direction.x) - dot(
+            self.push, direction.gaps
+        )
         pull = self.weights.reference + self.residual / self.regularisation
         return objective, objective + dot(pull, self.residual_change(direction))

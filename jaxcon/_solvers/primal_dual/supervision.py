@@ -49,7 +49,9 @@ def supervise(
     attempt = attempt._replace(
         age=attempt.age + 1,
         idle=jnp.where(progress | news.escaping, 0, attempt.idle + 1),
-        record=jnp.where(news.escaping | (attempt.age == 0), jnp.inf, jnp.where(progress, error, attempt.record)),
+        record=jnp.where(
+            news.escaping | (attempt.age == 0), jnp.inf, jnp.where(progress, error, attempt.record)
+        ),
         failures=jnp.where(news.failed, attempt.failures + 1, 0),
         stuck=jnp.where(stationary, attempt.stuck + 1, 0),
         escapes=attempt.escapes + news.escaping.astype(jnp.int32),
@@ -61,7 +63,9 @@ def supervise(
     polished = (attempt.record <= tolerance.accept) & (error <= tolerance.accept)
     polished &= (attempt.idle >= _POLISHING) | news.failed
 
-    mark = jnp.stack([jnp.maximum(violation, 100 * tolerance.accept), point.objective * view.units.objective])
+    mark = jnp.stack(
+        [jnp.maximum(violation, 100 * tolerance.accept), point.objective * view.units.objective]
+    )
     gained = (mark[0] < 0.5 * attempt.mark[0]) | (
         (mark[0] <= 10 * attempt.mark[0]) & (mark[1] < attempt.mark[1] - 1e-4 * jnp.abs(mark[1]))
     )
@@ -88,7 +92,9 @@ def supervise(
     x = jnp.where(abandon, scattered / view.units.variables, stepped.iterate.x)
     old, zero = stepped.iterate, jnp.int32(0)
     restarted = stepped._replace(
-        iterate=Iterate(x, jnp.zeros_like(old.equality_multipliers), old.gaps, jnp.zeros_like(old.duals)),
+        iterate=Iterate(
+            x, jnp.zeros_like(old.equality_multipliers), old.gaps, jnp.zeros_like(old.duals)
+        ),
         attempt=attempt._replace(
             age=zero,
             idle=zero,

@@ -18,11 +18,18 @@ def most_penalty(view: Scaled) -> float:
 
 def dual_residual(view: Scaled, point: Expansion, iterate: Iterate) -> Array:
     lower, upper, _ = view.split(iterate.duals)
-    return largest(point.gradient + point.jacobian.rmatvec(view.multipliers(iterate)) - lower + upper)
+    return largest(
+        point.gradient + point.jacobian.rmatvec(view.multipliers(iterate)) - lower + upper
+    )
 
 
 def before_step(
-    view: Scaled, point: Expansion, iterate: Iterate, weights: Weights, least_barrier: Array, floor: Array
+    view: Scaled,
+    point: Expansion,
+    iterate: Iterate,
+    weights: Weights,
+    least_barrier: Array,
+    floor: Array,
 ) -> tuple[Weights, Array]:
     """Move on from a subproblem that is nearly solved. Also returns whether it changed."""
     multipliers = view.multipliers(iterate)
@@ -52,7 +59,9 @@ def before_step(
         violation / weights.penalty, *regularisation_range(view, iterate.x, weights.penalty)
     )
     relaxed = largest(residual - regularisation * (multipliers - weights.reference))
-    improved = lowered | (violation <= jnp.maximum(0.9 * weights.reference_violation, 0.1 * barrier))
+    improved = lowered | (
+        violation <= jnp.maximum(0.9 * weights.reference_violation, 0.1 * barrier)
+    )
     too_weak = ~improved & solved(barrier, relaxed) & (violation > floor)
     penalty = jnp.where(too_weak, 10 * weights.penalty, weights.penalty)
     return weights._replace(

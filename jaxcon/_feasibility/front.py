@@ -1,0 +1,175 @@
+"""`find_feasible`."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcon._arrays import PyTree, largest
+from jaxcon._compilation import compiled
+from jaxcon._feasibility.models import CURVATURES, Expensive
+from jaxcon._feasibility.search import State, search
+from jaxcon._problem.flat import FlatProblem, flatten
+from jaxcon._problem.optimality import Tolerance
+from jaxcon._problem.options import check_choice, check_count, check_tol
+from jaxcon._problem.problem import Function, Problem, check_functions
+from jaxcon._problem.storage import check_dense_size, choose_storage
+from jaxcon._solution import Diagnosis, Multipliers, Solution, raise_unless_successful
+from jaxcon._solvers.conclusion import split_rows
+
+
+class _Options(NamedTuple):
+    order: int
+    curvature: str
+    tol: float | None
+    max_steps: int
+
+
+def find_feasible(
+    x0: PyTree,
+    args: Any = (),
+    equality: Function | None = None,
+    inequality: Function | None = None,
+    cheap_equality: Function | None = None,
+    cheap_inequality: Function | None = None,
+    bounds: Any = None,
+    order: int = 1,
+    *,
+    curvature: str = "gauss_newton",
+    objective: Function | None = None,
+    target: Any = None,
+    tol: float | None = None,
+    max_steps: int | None = None,
+    throw: bool = False,
+) -> Solution:
+    """Find a point that satisfies constraints, evaluating the expensive ones as seldom as possible.
+
+    The expensive functions are evaluated only at points that satisfy the cheap constraints and
+    the bounds. `jit` and `vmap` apply. A feasible point is not unique, so its derivative is NaN.
+
+    Args:
+        x0: The start: any pytree.
+        args: Further arguments of every function.
+        equality: Expensive rows that must be 0.
+        inequality: Expensive rows that must be ≤ 0.
+        cheap_equality: Cheap rows that must be 0.
+        cheap_inequality: Cheap rows that must be ≤ 0.
+        bounds: As for `minimize`.
+        order: 1, or 2 or 3 for a Taylor model of that order, which stores n² or n³ numbers.
+        curvature: For order 1: "gauss_newton", "barzilai_borwein" or "exact".
+        objective: With `target`, an expensive function that must also be at most `target`.
+        target: That value.
+        tol: The Euclidean norm of the expensive violation to reach. None is as for `PrimalDual`.
+        max_steps: The most iterations, of at most one expensive evaluation each. None is 1000.
+        throw: Whether a failure raises `SolveError`.
+
+    Returns:
+        A `Solution`, in which `success` means feasible, `evaluations` counts the expensive
+        evaluations, `objective` is f(x) or else Φ, and the multipliers are zero.
+
+    Example:
+        >>> found = jaxcon.find_feasible(
+        ...     jnp.array([2.0, 1.0]), equality=lambda x: x @ x - 2, cheap_equality=jnp.diff
+        ... )
+        >>> print(found.x.round(3))
+        [1. 1.]
+    """
+    check_choice("order", order, (1, 2, 3))
+    check_choice("curvature", curvature, CURVATURES)
+    check_functions(cheap_equality=cheap_equality, cheap_inequality=cheap_inequality)
+    check_tol(tol)
+    if (objective is None) != (target is None) or jnp.ndim(0 if target is None else target):
+        raise ValueError(
+            "`objective` and a scalar `target` go together: they ask for f(x) <= target."
+        )
+    options = _Options(
+        order, curvature, tol, 1000 if max_steps is None else check_count("max_steps", max_steps)
+    )
+    solution = _find(
+        Problem(objective or _nothing, x0, args, equality, inequality, bounds),
+        Problem(_nothing, x0, args, cheap_equality, cheap_inequality),
+        None if target is None else jnp.asarray(target, float),
+        options,
+    )
+    return raise_unless_successful(solution) if throw else solution
+
+
+def _nothing(*_: Any) -> float:
+    return 0.0
+
+
+@compiled
+def _find(
+    stated: Problem, stated_cheap: Problem, target: Array | None, options: _Options
+) -> Solution:
+    problem, cheap = flatten(stated), flatten(stated_cheap, "cheap_")
+    if options.order == 1 and options.curvature != "exact":
+        offered = ("dense", "sparse") if target is None else ("dense",)
+        problem = choose_storage(problem, "auto", offered, False, None)
+    else:
+        check_dense_size(problem, (problem.size + problem.num_rows) ** max(options.order, 2))
+    target = None if target is None else target.astype(problem.start.dtype)
+    expensive = Expensive(problem, target, options.order, options.curvature)
+    tolerance = Tolerance.choose(options.tol, problem.start, (1e-8, 1e-6), (1e-5, 1e-4))
+    state = search(*lax.stop_gradient((expensive, cheap)), tolerance, options.max_steps)
+    data = jax.tree.leaves(eqx.filter((expensive, cheap), eqx.is_inexact_array))
+    state = state._replace(x=_without_derivative(state.x, data))
+    return _to_solution(*lax.stop_gradient((expensive, cheap)), state, stated.x0, tolerance)
+
+
+@jax.custom_jvp
+def _without_derivative(x: Array, data: list[Array]) -> Array:
+    """x, with a derivative of NaN in the data: zero would be a plausible wrong answer."""
+    return x
+
+
+_without_derivative.defjvp(
+    lambda primals, tangents: (
+        primals[0],
+        tangents[0] + jnp.nan * sum(t.sum().astype(primals[0].dtype) for t in tangents[1]),
+    )
+)
+
+
+def _to_solution(
+    expensive: Expensive, cheap: FlatProblem, state: State, x0: PyTree, tolerance: Tolerance
+) -> Solution:
+    problem = expensive.problem
+    rows = jnp.where(state.evaluations > 0, state.model.rows, jnp.nan)
+    excess = jnp.abs(expensive.excess(rows))
+    cheap_excess = jnp.abs(cheap.excess(cheap.constraints(lax.stop_gradient(state.x))))
+    violation = jnp.maximum(largest(excess), largest(cheap_excess))
+    violation = jnp.where(state.evaluations > 0, violation, largest(cheap_excess))
+
+    def named(own: Array, others: Array) -> dict[str, PyTree]:
+        names = ("equality", "inequality", "cheap_equality", "cheap_inequality")
+        parts = (*split_rows(problem, own[: problem.num_rows]), *split_rows(cheap, others))
+        extra = {} if expensive.target is None else {"objective - target": own[-1]}
+        return dict(zip(names, parts, strict=True)) | extra
+
+    broken = ~jnp.isfinite(rows) & (state.evaluations > 0)
+    no_bound = problem.layouts.x.unflatten(problem.zeros(problem.size))
+    return Solution(
+        x=eqx.combine(problem.layouts.x.unflatten(state.x), x0),
+        objective=expensive.infeasibility(rows)
+        if expensive.target is None
+        else rows[-1] + expensive.target,
+        success=(violation <= tolerance.accept) & (state.evaluations > 0),
+        status=state.status,
+        steps=jnp.maximum(state.steps, 0),
+        violation=violation,
+        stationarity=state.criticality,
+        multipliers=Multipliers(
+            *split_rows(problem, problem.zeros(problem.num_rows)), no_bound, no_bound
+        ),
+        _diagnosis=Diagnosis(
+            named(excess, cheap_excess),
+            named(broken, ~jnp.isfinite(cheap_excess)),
+            problem.zeros() + tolerance.accept,
+            jnp.asarray(False),
+        ),
+        evaluations=state.evaluations,
+        kappa=state.kappa,
+    )

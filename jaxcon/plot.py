@@ -1,0 +1,130 @@
+"""Pictures of solves and training runs. Needs the `plot` extra.
+
+Each function draws on the matplotlib axes that it is given, or on new ones, and returns them.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxcon._problem.layout import entry_names
+from jaxcon._solution import Solution
+from jaxcon.optim._state import Diagnostics
+
+try:
+    import matplotlib.pyplot as plt
+    from matplotlib.axes import Axes
+    from matplotlib.ticker import MaxNLocator
+except ImportError as error:
+    raise ImportError("`jaxcon.plot` needs matplotlib: `pip install matplotlib`.") from error
+
+__all__ = ["convergence", "performance_profile", "training"]
+
+_MOST_LABELS = 8
+_MOST_MARKERS = 300
+
+
+def convergence(solution: Solution, axes: Axes | None = None) -> Axes:
+    """Violation and stationarity at each iterate, marked by the kind of step that left it.
+
+    Args:
+        solution: From one solve with `history=True`.
+        axes: Where to draw.
+    """
+    if solution.history is None or np.ndim(solution.steps):
+        raise ValueError(
+            "`solution` must be one solve made with `history=True`. Take a member of a batch with "
+            "`jax.tree.map(lambda a: a[i], solution)`."
+        )
+    axes = axes or plt.subplots(layout="constrained")[1]
+    history = jax.tree.map(
+        lambda column: np.asarray(column)[: solution.steps + 1], solution.history
+    )
+    steps = np.arange(len(history.violation))
+    kinds = {
+        "tangential step": (history.tangential & ~history.normal, ">"),
+        "normal step": (history.normal & ~history.tangential, "s"),
+        "both at once": (history.tangential & history.normal, "o"),
+    }
+    size = 5 if len(steps) <= _MOST_MARKERS else 1.5
+    for name, colour in (("violation", "C0"), ("stationarity", "C1")):
+        values = _positive(getattr(history, name))
+        axes.semilogy(steps, values, color=colour, label=name, linewidth=1)
+        for taken, marker in kinds.values():
+            fill = "white" if marker == "s" else colour
+            axes.plot(steps[taken], values[taken], marker, color=colour, ms=size, mfc=fill)
+    for label, (taken, marker) in kinds.items():
+        if taken.any():
+            axes.plot(
+                [], [], marker, color="0.3", label=label, mfc="white" if marker == "s" else "0.3"
+            )
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.set_xlabel("iteration")
+    axes.legend()
+    return axes
+
+
+def training(
+    records: Diagnostics | Sequence[Diagnostics], axes: Sequence[Axes] | None = None
+) -> Sequence[Axes]:
+    """The violation and the multipliers during training, on two axes.
+
+    Args:
+        records: What `optim.diagnostics` gave at each step: a list, or stacked by `lax.scan`.
+        axes: Two axes to draw on.
+    """
+    if not isinstance(records, Diagnostics):
+        records = jax.tree.map(lambda *values: np.stack(values), *records)
+    assert isinstance(records, Diagnostics)
+    if axes is None:
+        axes = plt.subplots(1, 2, figsize=(9, 3.4), layout="constrained")[1]
+    left, right = axes
+    left.semilogy(records.steps, _positive(records.violation), linewidth=0.8)
+    left.set(xlabel="step", ylabel="largest violation")
+    for name, tree in records.multipliers._asdict().items():
+        columns = [np.reshape(leaf, (len(records.steps), -1)) for leaf in jax.tree.leaves(tree)]
+        if columns:
+            table, first = np.hstack(columns), jax.tree.map(lambda leaf: leaf[0], tree)
+            labels = entry_names(name, first, list(range(table.shape[1])))
+            for column, label in zip(table.T, labels, strict=True):
+                right.plot(records.steps, column, linewidth=0.8, label=label)
+    right.set(xlabel="step", ylabel="multipliers")
+    if 0 < len(right.lines) <= _MOST_LABELS:
+        right.legend()
+    return axes
+
+
+def performance_profile(costs: Mapping[str, ArrayLike], axes: Axes | None = None) -> Axes:
+    """Dolan and Moré's profile: the share of problems solved within a factor of the best cost.
+
+    Args:
+        costs: For each solver, a positive cost on each problem; infinity or NaN for a failure.
+        axes: Where to draw.
+    """
+    if len({np.shape(values) for values in costs.values()}) != 1:
+        raise ValueError("`costs` needs one array for each solver, all of the same length.")
+    table = np.nan_to_num(np.array(list(costs.values()), float), nan=np.inf, posinf=np.inf)
+    if np.any(table <= 0):
+        raise ValueError("`costs` must be positive. Mark a failure with infinity or NaN.")
+    axes = axes or plt.subplots(layout="constrained")[1]
+    best = table.min(axis=0)
+    factors = table / np.where(np.isfinite(best), best, 1)
+    end = 2 * factors[np.isfinite(factors)].max(initial=1)
+    for name, row in zip(costs, factors, strict=True):
+        points = np.r_[1, np.sort(row[np.isfinite(row)]), end]
+        axes.step(points, [np.mean(row <= point) for point in points], where="post", label=name)
+    axes.set_xscale("log", base=2)
+    axes.set(
+        xlabel="factor of the best cost", ylabel="share of problems", xlim=(1, end), ylim=(0, 1.02)
+    )
+    axes.legend(loc="lower right")
+    return axes
+
+
+def _positive(values: Any) -> np.ndarray:
+    """For a logarithmic axis: exact zeros are drawn a decade below the least other value."""
+    values = np.asarray(values, float)
+    return np.where(values == 0, values[values > 0].min(initial=1e-7) / 10, values)

@@ -1,0 +1,53 @@
+"""One small problem, and each optimizer set up for it."""
+
+import jax
+import jax.numpy as jnp
+import optax
+
+import jaxcon
+from jaxcon import optim
+
+CENTRE = {"a": jnp.array([2.0, 1.0], jnp.float32), "b": jnp.float32(2.0)}
+SOLUTION = {"a": [2 / 3, 1 / 3], "b": 2 / 3}
+
+
+def start(dtype=jnp.float32):
+    return {"a": jnp.array([0.3, 0.9], dtype), "b": jnp.asarray(0.1, dtype)}
+
+
+def loss(params):
+    return sum(jnp.sum((params[name] - CENTRE[name]) ** 2) for name in CENTRE)
+
+
+def sphere(params, radius=1.0):
+    return {"norm": optim.norm_excess(params, radius)}
+
+
+def adam():
+    return optax.adam(optax.cosine_decay_schedule(5e-2, 600))
+
+
+OPTIMIZERS = {
+    "constrain": lambda: optim.constrain(adam(), equality=sphere),
+    "constrain_matrix_free": lambda: optim.constrain(
+        adam(), inequality=sphere, linear_solver="matrix_free"
+    ),
+    "constrain_stochastic": lambda: optim.constrain(adam(), inequality=sphere, stochastic=True),
+    "constrain_proximal": lambda: optim.constrain(
+        adam(), inequality=sphere, bounds=(0, 5), regularizer=jaxcon.L1(1e-6)
+    ),
+    "adswitch": lambda: optim.adswitch(equality=sphere),
+    "adic": lambda: optim.adic(inequality=sphere, bounds=(0, 5)),
+    "lagrangian": lambda: optim.lagrangian(adam(), equality=sphere, dual_rate=0.5, penalty=5.0),
+}
+
+
+def train(tx, params, state=None, steps=600, loss=loss):
+    def step(carry, _):
+        params, state = carry
+        updates, state = tx.update(jax.grad(loss)(params), state, params)
+        return (optax.apply_updates(params, updates), state), None
+
+    return jax.lax.scan(step, (params, tx.init(params) if state is None else state), length=steps)[
+        0
+    ]

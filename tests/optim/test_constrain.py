@@ -1,0 +1,160 @@
+import equinox as eqx
+import flax.linen as linen
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from flax import nnx
+from flax.training.train_state import TrainState
+
+import jaxcon
+from jaxcon import optim
+from tests.optim.optimizers import adam, loss, sphere, start, train
+from tests.problems import close, distance
+
+pytestmark = pytest.mark.usefixtures("float32")
+INPUTS = np.linspace(-1, 1, 12, dtype=np.float32).reshape(4, 3)
+
+
+def test_equinox():
+    model = eqx.nn.MLP(3, 1, 4, 1, key=jax.random.key(0))
+    tx = optim.constrain(adam(), equality=lambda model: model(INPUTS[0]) - 1)
+    state = tx.init(model)
+
+    @eqx.filter_jit
+    def step(model, state):
+        gradient = eqx.filter_grad(lambda model: jnp.sum(jax.vmap(model)(INPUTS) ** 2))(model)
+        updates, state = tx.update(gradient, state, model)
+        return eqx.apply_updates(model, updates), state
+
+    for _ in range(300):
+        model, state = step(model, state)
+    close(model(INPUTS[0]), 1, atol=1e-2)
+
+
+def test_flax_nnx():
+    model = nnx.Linear(3, 2, rngs=nnx.Rngs(0))
+    tx = optim.constrain(adam(), equality=lambda params: optim.orthogonality(params["kernel"][...]))
+    optimizer = nnx.Optimizer(model, tx, wrt=nnx.Param)
+
+    @nnx.jit
+    def step(model, optimizer):
+        optimizer.update(model, nnx.grad(lambda model: jnp.sum(model(INPUTS) ** 2))(model))
+
+    for _ in range(600):
+        step(model, optimizer)
+    close(model.kernel[...].T @ model.kernel[...], np.eye(2), atol=1e-4)
+    assert optim.diagnostics(optimizer.opt_state).violation < 1e-4
+
+
+def test_linen_train_state():
+    model = linen.Dense(2)
+    params = model.init(jax.random.key(0), INPUTS)
+    state = TrainState.create(
+        apply_fn=model.apply, params=params, tx=optim.constrain(adam(), equality=sphere)
+    )
+
+    def step(state, _):
+        return state.apply_gradients(
+            grads=jax.grad(lambda p: model.apply(p, INPUTS).sum())(state.params)
+        ), None
+
+    state = jax.lax.scan(step, state, length=600)[0]
+    assert abs(sphere(state.params)["norm"]) < 1e-5
+
+
+def injected(learning_rate, radius):
+    return optim.constrain(optax.sgd(learning_rate), equality=sphere, args=(radius,))
+
+
+@pytest.mark.parametrize(
+    "wrapped",
+    [
+        lambda: optax.inject_hyperparams(injected)(optax.constant_schedule(0.05), 1.0),
+        lambda: optax.MultiSteps(injected(0.05, 1.0), 3),
+        lambda: optax.apply_if_finite(injected(0.05, 1.0), 3),
+        lambda: optim.constrain(optax.adamw(optax.linear_schedule(0.05, 0, 600)), equality=sphere),
+    ],
+)
+def test_wrappers(wrapped):
+    params, state = train(wrapped(), start())
+    close(params["b"], 2 / 3, atol=2e-3)
+    assert optim.diagnostics(state).violation < 1e-4
+
+
+@pytest.mark.parametrize("extra", [{}, {"regularizer": jaxcon.L1(0.1)}])
+def test_frozen_leaves_stay_put(extra):
+    inner = optax.partition({"on": adam(), "off": optax.set_to_zero()}, {"a": "on", "b": "off"})
+    params, _ = train(optim.constrain(inner, equality=sphere, **extra), start())
+    assert params["b"] == start()["b"] and abs(sphere(params)["norm"]) < 1e-5
+
+
+def test_wrappers_that_cannot_work_say_what_to_do():
+    with pytest.raises(TypeError, match="Put jaxcon outside"):
+        tx = optim.constrain(adam(), equality=lambda p: p["b"] * 2)
+        optax.masked(tx, {"a": True, "b": False}).init(start())
+    with pytest.raises(TypeError, match="static_args"):
+        optax.inject_hyperparams(optim.adswitch)(equality=lambda p: jnp.sum(p) * 1.0).init(start())
+    with pytest.raises(ValueError, match="needs `params`"):
+        tx = optim.constrain(adam(), equality=sphere)
+        tx.update(start(), tx.init(start()))
+    with pytest.raises(ValueError, match="optim.adic"):
+        optim.adswitch(inequality=sphere)
+    with pytest.raises(ValueError, match="holds 0"):
+        optim.diagnostics(adam().init(start()))
+
+
+@pytest.mark.parametrize("inner", [adam, lambda: optax.sgd(0.05, momentum=0.5)])
+def test_zeros_and_bounds_are_exact_and_optimal(inner):
+    centre = jnp.array([3.0, 0.2, -0.3, -1.5, 1.0])
+    problem = dict(equality=lambda x: x.sum() - 0.6, bounds=(None, 1.1), regularizer=jaxcon.L1(1.0))
+    x, _ = train(
+        optim.constrain(inner(), **problem), jnp.full(5, 0.1), loss=lambda x: distance(x, centre)
+    )
+    assert x[0] == np.float32(1.1) and x[1] == x[2] == 0
+    close(x, [1.1, 0, 0, -1, 0.5], atol=5e-3)
+
+
+def test_minibatch_constraints_with_batches_that_lack_a_group():
+    random = np.random.default_rng(0)
+    group = random.random(2000) < 0.1
+    features = np.float32(random.standard_normal((2000, 2)) + np.outer(group, [2, 0]))
+    data = (jnp.asarray(features), jnp.asarray(group))
+
+    def gap(w, features, group):
+        return optim.group_gap(features @ w, group) - 0.5
+
+    tx = optim.constrain(
+        optax.adam(optax.cosine_decay_schedule(2e-2, 3000)),
+        inequality=gap,
+        args=data,
+        stochastic=True,
+    )
+
+    def step(carry, rows):
+        w, state = carry
+        updates, state = tx.update(
+            2 * (w - 1), state, w, constraint_args=(data[0][rows], data[1][rows])
+        )
+        return (w + updates, state), None
+
+    batches = random.integers(2000, size=(3000, 16))
+    assert not group[batches].any(axis=1).all()
+    (w, state), _ = jax.lax.scan(step, (jnp.zeros(2), tx.init(jnp.zeros(2))), batches)
+    assert abs(gap(w, *data)) < 0.1 and w[1] > 0.8 and optim.diagnostics(state).skipped == 0
+
+
+def test_matrix_free_memory_is_linear():
+    weights = jax.ShapeDtypeStruct((2000, 100), jnp.float32)
+    tx = optim.constrain(optax.adam(1e-3), equality=optim.orthogonality)
+    step = jax.jit(tx.update).lower(weights, jax.eval_shape(tx.init, weights), weights).compile()
+    assert step.memory_analysis().temp_size_in_bytes < 10 * weights.size * 4
+
+
+def test_the_optimizer_follows_the_solver():
+    solution = jaxcon.minimize(
+        loss, start(), equality=sphere, solver=jaxcon.ADSwitch.paper(), max_steps=9, history=True
+    )
+    params, _ = train(optim.adswitch(equality=sphere), start(), steps=9)
+    close(loss(params), solution.history.objective[9], rtol=1e-4)

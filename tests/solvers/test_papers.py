@@ -1,0 +1,89 @@
+"""The published methods behave as published, and noise is never mistaken for success."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from benchmarks.cutest import judge, sets
+from jaxcon import ADIC, ADSwitch, PrimalDual, Status, minimize
+from tests.problems import close, distance, nearest_on_sphere, recording
+
+
+@pytest.mark.parametrize("name", ["BT2", "HS6", "HS42", "HS78"])
+def test_adswitch_takes_the_published_number_of_steps(name):
+    published = int(sets.table("adswitch_table_a1")[name]["iterations"])
+    solution = minimize(**sets.build("adswitch", name).keywords(), solver=ADSwitch.paper())
+    assert solution.success and abs(solution.steps - published) <= max(5, 0.02 * published)
+
+
+def test_primal_dual_solves_a_convex_qp_in_one_step():
+    solution = minimize(
+        distance,
+        jnp.zeros(3),
+        (jnp.arange(3.0),),
+        lambda x, p: x.sum() - 6,
+        solver=PrimalDual.paper(),
+    )
+    assert solution.success and solution.steps == 1
+    close(solution.x, [1, 2, 3])
+
+
+def test_primal_dual_converges_superlinearly():
+    solution = minimize(
+        **sets.build("equality", "BT2").keywords(), solver=PrimalDual.paper(1e-12), history=True
+    )
+    errors = np.maximum(solution.history.violation, solution.history.stationarity)[: solution.steps]
+    rates = (errors[1:] / errors[:-1])[-3:]
+    assert solution.success and np.all(np.diff(rates) < 0) and rates[-1] < 1e-2
+
+
+@pytest.mark.parametrize("name", ["BT4", "HS39"])
+def test_the_default_solves_degenerate_problems(name):
+    problem = sets.build("degenerate", name)
+    solution = minimize(**problem.keywords())
+    assert solution.success and judge.solved(*judge.measurer(problem)(solution.x))
+
+
+@pytest.mark.parametrize(
+    "solver", [ADSwitch(), ADIC(), ADSwitch.paper()], ids=["adswitch", "adic", "paper"]
+)
+def test_the_objective_is_evaluated_only_for_the_result(solver):
+    points, problem = [], nearest_on_sphere([2.0, 1.0, 2.0])
+    oracle = dict(gradient=lambda x, key, p: 2 * (x - p), key=jax.random.key(0))
+    solution = minimize(
+        **problem | oracle | {"objective": recording(distance, points)}, solver=solver
+    )
+    jax.effects_barrier()
+    assert solution.success and solution.stationarity < 1e-6 and len(points) == 1
+
+
+def noisy_runs(solver, **options):
+    centre = jnp.array([2.0, 1.0, 2.0])
+
+    def oracle(x, key, p):
+        return 2 * (x - p) * (1 + 0.25 * jax.random.normal(key, x.shape))
+
+    def solve(key):
+        return minimize(
+            **nearest_on_sphere(centre) | {"objective": None},
+            gradient=oracle,
+            key=key,
+            solver=solver,
+            **options,
+        )
+
+    runs = jax.vmap(solve)(jax.random.split(jax.random.key(0), 8))
+    return runs, np.abs(runs.x - centre / 3).max(axis=1)
+
+
+def test_noise_is_averaged_away():
+    runs, errors = noisy_runs(None)
+    assert runs.success.all() and errors.max() < 3e-3
+
+
+def test_one_lucky_sample_is_no_success():
+    runs, errors = noisy_runs(ADSwitch.paper(tol=0.1))
+    lucky = (runs.status == Status.CONVERGED) & (errors > 0.05)
+    assert lucky.any() and not (runs.success & (errors > 0.1)).any()
+    assert np.all(runs.stationarity > errors)

@@ -1,0 +1,101 @@
+"""Several devices and several processes. Each needs a fresh JAX, so this file runs itself."""
+
+import os
+import socket
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+
+def _run(devices, *arguments):
+    flags = f"{os.environ.get('XLA_FLAGS', '')} --xla_force_host_platform_device_count={devices}"
+    command = [sys.executable, __file__, *map(str, arguments)]
+    return subprocess.Popen(
+        command, env=os.environ | {"XLA_FLAGS": flags}, stderr=subprocess.PIPE, text=True
+    )
+
+
+def _assert_pass(*processes):
+    try:
+        for process in processes:
+            errors = process.communicate(timeout=300)[1]
+            assert process.returncode == 0, errors
+    finally:
+        for process in processes:
+            process.kill()
+
+
+def test_four_devices():
+    _assert_pass(_run(4))
+
+
+def test_two_processes():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    _assert_pass(_run(1, port, 0), _run(1, port, 1))
+
+
+def _compare(function, *arrays_and_specs):
+    """The function gives the one-device result on sharded inputs, and gathers none of them."""
+    mesh = Mesh(np.array(jax.devices()), ("d",))
+    arrays = [array for array, _ in arrays_and_specs]
+    sharded = [
+        jax.make_array_from_callback(
+            array.shape, NamedSharding(mesh, PartitionSpec(*spec)), array.__getitem__
+        )
+        for array, spec in arrays_and_specs
+    ]
+    compiled = jax.jit(function).lower(*sharded).compile()
+    assert "all-gather" not in compiled.as_text()
+    expected = np.asarray(jax.jit(function)(*arrays))
+    for shard in compiled(*sharded).addressable_shards:
+        np.testing.assert_allclose(shard.data, expected[shard.index], atol=1e-5)
+
+
+def _main(port=None, rank=None):
+    if port is not None:
+        address = f"127.0.0.1:{port}"
+        jax.distributed.initialize(
+            address,
+            2,
+            int(rank),
+            cluster_detection_method="deactivate",
+            coordinator_bind_address=address,
+        )
+    import jaxcon
+
+    def train(weights, inputs):
+        tx = jaxcon.optim.constrain(
+            optax.adam(1e-2),
+            equality=lambda w, x: jnp.tanh(x @ w).mean(),
+            inequality=lambda w, x: jaxcon.optim.norm_excess(w),
+            args=(inputs,),
+        )
+
+        def step(carry, _):
+            updates, state = tx.update(
+                jax.grad(lambda w: jnp.mean((inputs @ w - 1) ** 2))(carry[0]), carry[1], carry[0]
+            )
+            return (carry[0] + updates, state), None
+
+        return jax.lax.scan(step, (weights, tx.init(weights)), length=10)[0][0]
+
+    random = np.random.default_rng(0)
+    weights, inputs = (np.float32(random.standard_normal(shape)) for shape in ((6, 8), (16, 6)))
+    _compare(train, (weights, ()), (inputs, ("d",)))
+    _compare(train, (weights, (None, "d")), (inputs, ()))
+    if port is None:
+        solve = jax.vmap(
+            lambda p: jaxcon.minimize(lambda x: p @ x, jnp.ones(6), equality=lambda x: x @ x - 1).x
+        )
+        _compare(solve, (inputs, ("d",)))
+
+
+if __name__ == "__main__":
+    _main(*sys.argv[1:])

@@ -1,0 +1,113 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jaxcon import Status, find_feasible
+from tests.problems import close, lowers_for_cuda_without_callbacks, recording
+
+
+def valley(x):
+    return jnp.array([10 * (x[1] - x[0] ** 2), 1 - x[0]])
+
+
+def first_reached(function, points, levels):
+    """For each level, the evaluations until Φ first fell below it."""
+    values = np.array([np.sum(np.square(function(x))) / 2 for x in points])
+    return np.array([np.argmax(values <= level) + 1 for level in levels])
+
+
+def bowl(x):
+    return jnp.sqrt(jnp.sum(jnp.arange(1, 11) / jnp.arange(2, 12) * (x - 1) ** 2) / 2)
+
+
+def fourier_absolute_value(x):
+    odd = 2 * jnp.arange(2000) + 1.0
+    return jnp.pi / 2 - 4 / jnp.pi * jnp.sum(jnp.cos(odd * x.sum()) / odd**2) - 1e-3
+
+
+EXAMPLES = {
+    "valley": dict(x0=[-1.2, 1], equality=valley, bounds=(-2, 2), curvature="barzilai_borwein"),
+    "bowl": dict(x0=np.zeros(10), equality=bowl, curvature="barzilai_borwein"),
+    "series": dict(
+        x0=[0.2, 0.1],
+        equality=fourier_absolute_value,
+        cheap_equality=lambda x: jnp.sum(valley(x) ** 2) - 1,
+        cheap_inequality=lambda x: jnp.array([x.sum(), -x.sum()]) - jnp.pi,
+    ),
+    "sharp": dict(x0=3.0, equality=lambda x: x),
+    "double root": dict(x0=3.0, equality=lambda x: x**2),
+}
+
+
+@pytest.mark.parametrize("name", EXAMPLES)
+def test_evaluations_are_counted_and_grow_like_the_logarithm(name):
+    points, example = [], EXAMPLES[name]
+    solution = find_feasible(
+        **example | {"equality": recording(example["equality"], points)}, tol=1e-6, max_steps=5000
+    )
+    assert solution.success, solution.message
+    assert solution.evaluations == len(points) and solution.kappa > 0
+    coarse, middle, fine = first_reached(example["equality"], points, (1e-4, 1e-8, 1e-12))
+    assert fine - middle <= 2 * max(middle - coarse, 3) + coarse
+    if "cheap_equality" in example:
+        assert max(abs(example["cheap_equality"](x)) for x in points) < 1e-6
+
+
+@pytest.mark.parametrize("model", [{}, {"curvature": "exact"}, {"order": 2}, {"order": 3}], ids=str)
+def test_every_model_with_every_kind_of_constraint(model):
+    points = []
+    solution = find_feasible(
+        [3.0, -2.0, 0.5],
+        equality=recording(lambda x: x @ x - 3, points),
+        inequality=lambda x: [1 - x[0] * x[1], x[2] - 5],
+        cheap_equality=lambda x: x[0] - x[1],
+        cheap_inequality=lambda x: 0.3 - x[2],
+        bounds=(0, None),
+        **model,
+    )
+    x, points = solution.x, np.array(points)
+    assert solution.success and solution.evaluations == len(points)
+    assert abs(x @ x - 3) < 1e-6 and x[0] * x[1] > 1 - 1e-6
+    assert points.min() >= 0 and np.abs(points[:, 0] - points[:, 1]).max() < 1e-6
+
+
+def test_a_batch_with_targets_that_can_and_cannot_be_met():
+    def solve(target):
+        return find_feasible(
+            [1.0, 0.0], cheap_equality=lambda x: x @ x - 2, objective=jnp.sum, target=target
+        )
+
+    batch = jax.jit(jax.vmap(solve))(jnp.array([-1.0, -3.0]))
+    assert batch.status.tolist() == [Status.CONVERGED, Status.INFEASIBLE]
+    assert batch.objective[0] <= -1 + 1e-6 and "objective - target by 1" in batch.message
+    close(batch.x[1], [-1, -1], atol=1e-3)
+    assert lowers_for_cuda_without_callbacks(solve, 0.0)
+
+
+def test_impossible_cheap_constraints_cost_no_evaluation():
+    solution = find_feasible([1.0], equality=jnp.sin, cheap_equality=lambda x: {"a": x**2 + 1})
+    assert solution.status == Status.INFEASIBLE and solution.evaluations == 0
+    assert "cheap_equality['a'][0]" in solution.message
+
+
+def test_a_symmetric_start_in_float32(float32):
+    solution = find_feasible(jnp.zeros(3), equality=lambda x: x @ x - 1)
+    assert solution.success and solution.x.dtype == jnp.float32
+
+
+def test_the_derivative_is_nan_rather_than_zero():
+    assert jnp.isnan(jax.grad(lambda p: find_feasible(1.0, equality=lambda x: x - p).x)(2.0))
+
+
+@pytest.mark.parametrize(
+    ("keywords", "named"),
+    [
+        ({"order": 4}, "order"),
+        ({"target": 1.0}, "target"),
+        ({"cheap_equality": lambda x: x > 0}, "cheap_equality"),
+    ],
+)
+def test_mistakes_are_named(keywords, named):
+    with pytest.raises((ValueError, TypeError), match=named):
+        find_feasible([1.0], **keywords)
