@@ -20,7 +20,7 @@ REGULARIZERS = {
 @pytest.mark.parametrize("name", REGULARIZERS)
 def test_the_prox_minimises_and_has_the_right_derivative(name):
     regularizer, noise = REGULARIZERS[name], np.random.default_rng(1).standard_normal((200, 4, 3))
-    prox = jax.jit(regularizer.prox)
+    prox = jax.jit(lambda x, size: regularizer.prox(x, size))
     best = prox(POINT, 0.7)
     values = jax.vmap(lambda u: distance(u, POINT) / 2 + 0.7 * regularizer.value(u))(
         best + 1e-3 * np.r_[[0 * POINT], noise]

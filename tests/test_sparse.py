@@ -62,7 +62,10 @@ def test_a_full_row_and_column_take_few_derivatives():
 
 
 def test_auto_keeps_dense_problems_dense():
-    assert stored(lambda x: jnp.sum(x) ** 2, 700).storage == "dense"
+    data = np.ones((3000, 1000))
+    assert stored(lambda x, a: jnp.sum(jnp.tanh(a @ x)), 1000, data).storage == "dense"
+    with pytest.raises(MemoryError, match="GiB"):
+        stored(jax.nn.logsumexp, 10**5)
 
 
 @pytest.mark.parametrize(

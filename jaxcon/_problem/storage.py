@@ -2,15 +2,8 @@
 
 import dataclasses
 import importlib.util
-import math
-from collections.abc import Callable
-from typing import Any
 
-import jax
-import numpy as np
-from jax import Array
-
-from jaxcon._linalg.matrix import Pattern
+from jaxcon._problem.detection import find_patterns, probe_density
 from jaxcon._problem.flat import FlatProblem
 from jaxcon._problem.problem import Patterns
 from jaxcon._problem.sparsity import Compression, Sparsity
@@ -34,7 +27,7 @@ def choose_storage(
     second_order: bool,
     given: Patterns | None,
 ) -> FlatProblem:
-    """The problem with its `storage` decided. Only shapes are read, and nothing is allocated."""
+    """The problem with its `storage` decided. No matrix is allocated."""
     n, m = problem.size, problem.num_rows
     entries = (n + m) * (n if second_order else m)
     auto = wanted == "auto"
@@ -49,7 +42,8 @@ def choose_storage(
         raise ImportError(f'`linear_solver="sparse"` needs {_INSTALL}.')
 
     large = n + m > _SPARSE_ORDER and (second_order or m > _SPARSE_ORDER // 2)
-    if required or (auto and large and has_libraries and "sparse" in offered):
+    promising = auto and large and has_libraries and "sparse" in offered
+    if required or (promising and probe_density(problem, second_order) < _SPARSE_DENSITY):
         try:
             jacobian, hessian = find_patterns(problem, second_order, given)
         except NotImplementedError as error:
@@ -94,53 +88,3 @@ def check_dense_size(problem: FlatProblem, entries: int, lacks_libraries: bool =
             + '. Otherwise use ADSwitch(linear_solver="matrix_free"), ADIC() with few '
             "constraints, or `jaxcon.optim`."
         )
-
-
-def find_patterns(
-    problem: FlatProblem, second_order: bool, given: Patterns | None
-) -> tuple[Pattern, Pattern]:
-    """The patterns of the Jacobian and of the Lagrangian's Hessian: as given, else detected."""
-    n, m = problem.size, problem.num_rows
-    given = given or Patterns(None, None)
-    nothing = np.zeros(0, int)
-
-    jacobian = given.jacobian or (
-        _detect(lambda x, p, _: p.constraints(x), problem)
-        if m
-        else Pattern(nothing, nothing, (0, n))
-    )
-    hessian = given.hessian or (
-        _detect(lambda x, p, y: p.slope(x, y), problem)
-        if second_order
-        else Pattern(nothing, nothing, (n, n))
-    )
-    for name, pattern, shape in (("Jacobian", jacobian, (m, n)), ("Hessian", hessian, (n, n))):
-        if pattern.shape != shape:
-            raise ValueError(
-                f"The {name} in `sparsity` has shape {pattern.shape}, but the problem's has "
-                f"{shape}. Rows are the flattened equalities, then the inequalities."
-            )
-    rows = np.concatenate([hessian.rows, hessian.columns])
-    columns = np.concatenate([hessian.columns, hessian.rows])
-    return _sorted(jacobian.rows, jacobian.columns, (m, n)), _sorted(rows, columns, (n, n))
-
-
-def _detect(function: Callable[..., Array], problem: FlatProblem) -> Pattern:
-    """Data enter as arguments of unknown value, so the pattern holds whatever they are."""
-    import asdex
-
-    def placeholder(leaf: Any) -> Any:
-        return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype)
-
-    leaves, structure = jax.tree.flatten((problem, problem.zeros(problem.num_rows)))
-    found = asdex.jacobian_sparsity(
-        lambda x, *leaves: function(x, *structure.unflatten(leaves)),
-        *map(placeholder, [problem.start, *leaves]),
-    )
-    return Pattern(np.asarray(found.rows), np.asarray(found.cols), found.shape)
-
-
-def _sorted(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> Pattern:
-    keys = np.unique(rows.astype(np.int64) * shape[1] + columns)
-    assert not len(keys) or keys[-1] < math.prod(shape)
-    return Pattern(keys // shape[1], keys % shape[1], shape)

@@ -54,7 +54,8 @@ def call_user(name: str, function: Callable[..., Any], *inputs: Any) -> Any:
             "of `if`, `max`, `min` and boolean indexing. Pass sizes as Python integers."
         ) from error
     except Exception as error:
-        if isinstance(error.__cause__, _UNTRACEABLE):  # NumPy wraps the error of a[i] = tracer.
+        # NumPy wraps the error of a[i] = tracer.
+        if isinstance(error, ValueError) and isinstance(error.__cause__, _UNTRACEABLE):
             raise TypeError(
                 f"JAX cannot trace `{name}`: it writes into a NumPy array. Build the result with "
                 "`jax.numpy`, as in `jnp.stack([...])` or `a.at[i].set(value)`."

@@ -91,8 +91,17 @@ class Bound:
 
     def widen(self, tree: PyTree) -> PyTree:
         """The leaves that go with float parameters, in the working precision."""
+
+        def one(param: Array | None, leaf: Array | None) -> Array | None:
+            if param is not None and leaf is None:
+                raise ValueError(
+                    "The gradient is None for a float parameter. Give `init` and `update` only the "
+                    "trainable part of the model, and let the constraints close over the rest."
+                )
+            return None if param is None else jnp.asarray(leaf, self.dtype)
+
         return jax.tree.map(
-            lambda param, leaf: None if param is None else jnp.asarray(leaf, self.dtype),
+            one,
             self.params,
             tree,
             is_leaf=lambda node: node is None,

@@ -86,7 +86,7 @@ def transformation(
             violation, problem.named(result.multipliers), old.steps + 1, old.skipped
         )
         taken = ConstrainedState(report, result.inner_state, result.memory)
-        taken = jax.tree.map(lambda new, old: jnp.asarray(new, jnp.result_type(old)), taken, state)
+        taken = jax.tree.map(_cast_like, taken, state)
         skipped = state._replace(diagnostics=old._replace(skipped=old.skipped + 1))
         step = jax.tree.map(
             lambda leaf: jnp.where(finite, leaf, 0), problem.within_bounds(result.step)
@@ -94,6 +94,10 @@ def transformation(
         return _like(step, problem.params, updates), select(finite, taken, skipped)
 
     return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]
+
+
+def _cast_like(new: Any, old: Any) -> Any:
+    return jnp.asarray(new, old.dtype) if eqx.is_inexact_array(old) else new
 
 
 def _like(step: PyTree, params: PyTree, gradient: PyTree) -> PyTree:

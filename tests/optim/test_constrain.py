@@ -92,7 +92,7 @@ def test_frozen_leaves_stay_put(extra):
 
 def test_wrappers_that_cannot_work_say_what_to_do():
     with pytest.raises(TypeError, match="Put jaxcon outside"):
-        tx = optim.constrain(adam(), equality=lambda p: p["b"] * 2)
+        tx = optim.constrain(adam(), equality=lambda p: p["b"] - 2)
         optax.masked(tx, {"a": True, "b": False}).init(start())
     with pytest.raises(TypeError, match="static_args"):
         optax.inject_hyperparams(optim.adswitch)(equality=lambda p: jnp.sum(p) * 1.0).init(start())

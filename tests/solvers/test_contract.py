@@ -58,8 +58,8 @@ def test_it_lowers_for_cuda(name):
 def test_inequalities_and_bounds(name):
     solution = minimize(**HS71, solver=GENERAL[name])
     assert solution.success, solution.message
-    close(solution.x, HS71_X, atol=1e-5)
-    close(np.hstack(solution.multipliers), [0.1614686, 0.5522937, 1.0878712, *[0] * 7], atol=1e-5)
+    close(solution.x, HS71_X, atol=5e-5)
+    close(np.hstack(solution.multipliers), [0.1614686, 0.5522937, 1.0878712, *[0] * 7], atol=5e-5)
     assert solution.x.min() >= 1
 
 

@@ -1,0 +1,54 @@
+"""Write docs/api.md from the public signatures and docstrings."""
+
+import inspect
+from pathlib import Path
+from typing import Any
+
+import jaxcon
+from jaxcon._solution import History, Multipliers
+from jaxcon._solvers.driver import State
+from jaxcon._solvers.solver import Solver
+from jaxcon.optim._state import Diagnostics
+
+PAGE = Path(__file__).with_name("api.md")
+_RETURNED = (
+    jaxcon.Solution,
+    jaxcon.Status,
+    jaxcon.SolveError,
+    Multipliers,
+    History,
+    State,
+    Diagnostics,
+)
+
+
+def _entry(name: str, thing: Any) -> str:
+    call = ""
+    if thing not in _RETURNED:
+        signature = inspect.signature(thing.__init__ if inspect.isclass(thing) else thing)
+        parameters = [
+            p.replace(annotation=p.empty) for p in signature.parameters.values() if p.name != "self"
+        ]
+        call = f"{name}{inspect.Signature(parameters)}\n\n"
+    return f"### {name}\n\n```text\n{call}{inspect.getdoc(thing)}\n```\n"
+
+
+def render() -> str:
+    parts = ["# API reference\n\nWritten by `python docs/build_api.py` from the docstrings.\n"]
+    for module in (jaxcon, jaxcon.optim, jaxcon.scipy, jaxcon.plot):
+        parts.append(f"## {module.__name__}\n")
+        for name in sorted(module.__all__, key=lambda name: (name[0].isupper(), name)):
+            if not inspect.ismodule(thing := getattr(module, name)):
+                parts.append(_entry(name, thing))
+                if hasattr(thing, "paper"):
+                    parts.append(_entry(f"{name}.paper", thing.paper))
+    parts.append("## Methods of every solver\n")
+    for name in ("init", "step", "current", "solution"):
+        parts.append(_entry(f"solver.{name}", inspect.unwrap(vars(Solver)[name])))
+    parts.append("## Returned types\n")
+    parts += [_entry(kind.__name__, kind) for kind in _RETURNED[3:]]
+    return "\n".join(parts)
+
+
+if __name__ == "__main__":
+    PAGE.write_text(render(), encoding="utf-8")

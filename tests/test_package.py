@@ -1,0 +1,37 @@
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+import jaxcon
+
+LAYERS = [
+    {"_arrays", "_status", "_compilation"},
+    {"_linalg"},
+    {"_problem", "_regularizers", "_solution", "_messages"},
+    {"_steps"},
+    {"_solvers"},
+    {"_differentiation"},
+    {"_minimize", "optim"},
+    {"_feasibility", "scipy", "_scipy_inputs", "plot", "__init__"},
+]
+
+
+def test_imports_go_downward():
+    height = {name: level for level, names in enumerate(LAYERS) for name in names}
+    root = Path(jaxcon.__file__).parent
+    for path in root.rglob("*.py"):
+        own = height[path.relative_to(root).parts[0].removesuffix(".py")]
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxcon"):
+                for name in node.module.split(".")[1:2] or [alias.name for alias in node.names]:
+                    assert height[name] <= own, f"{path.name} imports {name}"
+
+
+def test_importing_changes_no_setting_and_loads_no_extra():
+    script = (
+        "import sys, jax, optax, equinox, lineax; before = dict(jax.config.values); import jaxcon; "
+        "assert before == jax.config.values; "
+        "assert not {'matplotlib', 'asdex', 'feral', 'scipy.optimize'} & set(sys.modules)"
+    )
+    assert subprocess.run([sys.executable, "-c", script], check=False).returncode == 0
