@@ -1,7 +1,9 @@
 """The KKT system through a sparse LDLᵀ factorisation with inertia, on the host."""
 
+import contextlib
 import functools
 import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import jax.numpy as jnp
@@ -10,66 +12,81 @@ from jax import Array
 
 from jaxcon._linalg.matrix import Pattern, Sparse
 
+# FERAL's solver must be made, used and freed on one thread, and XLA calls back on any.
+_WORKER = ThreadPoolExecutor(1, "jaxcon-sparse")
+_WORKER_STATE = threading.local()
 
-class _HostSolver:
-    """FERAL, on the lower triangle of one pattern, analysed once.
+
+class _Structure:
+    """The lower triangle of a KKT matrix, and the place in it of each entry that we supply.
 
     Every call is given the matrix, so it is a pure function. The stored factor is only a cache.
     """
 
     def __init__(self, hessian: Pattern, jacobian: Pattern) -> None:
-        import feral
-
         self.num_rows, size = jacobian.shape
         self.order = order = size + self.num_rows
         self.triangle = np.flatnonzero(hessian.rows >= hessian.columns)
         diagonal = np.arange(order)
         rows = np.concatenate([hessian.rows[self.triangle], jacobian.rows + size, diagonal])
         columns = np.concatenate([hessian.columns[self.triangle], jacobian.columns, diagonal])
-        keys, self.slots = np.unique(columns * order + rows, return_inverse=True)
+        self.keys, self.slots = np.unique(columns * order + rows, return_inverse=True)
+
+    def has_right_inertia(self, entries: Array) -> np.ndarray:
+        given = np.asarray(entries)
+        negative = _WORKER.submit(lambda: _factor(self, given).negative).result()
+        return np.asarray(negative == self.num_rows)
+
+    def solve(self, entries: Array, right: Array) -> np.ndarray:
+        given, vector = np.asarray(entries), np.asarray(right, float)
+        return _WORKER.submit(lambda: _factor(self, given).solve(vector)).result().astype(right.dtype)
+
+
+class _Factor:
+    """FERAL on one structure, which it analyses once."""
+
+    def __init__(self, structure: _Structure) -> None:
+        import feral
+
+        order, keys, self.slots = structure.order, structure.keys, structure.slots
         starts = np.searchsorted(keys // order, np.arange(order + 1))
         self.matrix = feral.CscMatrix(order, starts, keys % order, np.ones(len(keys)))
-        self.solver = feral.Solver(parallel=False)
-        self.error = feral.FeralError
-        self.lock = threading.Lock()
+        self.solver, self.error = feral.Solver(parallel=False), feral.FeralError
         self.entries = np.zeros(0)
-        self.negative: int | None = None
+        self.negative: int | None = None  # The count of negative eigenvalues; None after a failure.
 
-    def _refresh(self, entries: np.ndarray) -> None:
+    def refresh(self, entries: np.ndarray) -> None:
         if np.array_equal(entries, self.entries):
             return
         self.entries, self.negative = entries.copy(), None
         if np.isfinite(entries).all():
             self.matrix.set_values(np.bincount(self.slots, entries))
-            try:
+            with contextlib.suppress(self.error):
                 inertia = self.solver.factor(self.matrix)[1]
-            except self.error:
-                return
-            if inertia is not None:
-                self.negative = inertia.n_neg
+                self.negative = None if inertia is None else inertia.n_neg
 
-    def has_right_inertia(self, entries: Array) -> np.ndarray:
-        with self.lock:
-            self._refresh(np.asarray(entries))
-            return np.asarray(self.negative == self.num_rows)
-
-    def solve(self, entries: Array, right: Array) -> np.ndarray:
-        with self.lock:
-            self._refresh(np.asarray(entries))
-            vector = np.asarray(right, float)
-            if self.negative is None or not np.isfinite(vector).all():
-                return np.full(self.order, np.nan, right.dtype)
-            return self.solver.solve(vector).astype(right.dtype)
+    def solve(self, right: np.ndarray) -> np.ndarray:
+        if self.negative is None or not np.isfinite(right).all():
+            return np.full_like(right, np.nan)
+        return self.solver.solve(right)
 
 
-_host_solver = functools.lru_cache(maxsize=4)(_HostSolver)
+def _factor(structure: _Structure, entries: np.ndarray) -> _Factor:
+    if not hasattr(_WORKER_STATE, "factors"):
+        _WORKER_STATE.factors = functools.lru_cache(maxsize=4)(_Factor)
+    factor = _WORKER_STATE.factors(structure)
+    factor.refresh(entries)
+    return factor
+
+
+_structure = functools.lru_cache(maxsize=4)(_Structure)
 
 
 class SparseSystem:
     """The `System` for sparse matrices."""
 
     def __init__(self, hessian: Sparse, jacobian: Sparse, primal: Array, dual: Array) -> None:
-        self.host = _host_solver(hessian.pattern, jacobian.pattern)
+        self.host = _structure(hessian.pattern, jacobian.pattern)
         self.off_diagonal = (hessian.entries[self.host.triangle], jacobian.entries)
         self.primal, self.dual = primal, dual
 
