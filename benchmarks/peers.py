@@ -12,6 +12,7 @@ import scipy.optimize
 from benchmarks.cutest.loader import CutestProblem
 
 MAX_ITERATIONS = 3000
+_MOST_SECONDS = 60.0
 _OPTIONS = {"print_level": 0, "sb": "yes", "max_iter": MAX_ITERATIONS, "constr_viol_tol": 1e-7}
 
 
@@ -26,7 +27,7 @@ class Callbacks:
     """The methods that IPOPT and POUNCE call, with dense derivatives."""
 
     def __init__(self, problem: CutestProblem) -> None:
-        self.problem, self.steps = problem, 0
+        self.problem, self.steps, self.deadline = problem, 0, 0.0
         self.num_rows = problem.num_equalities + problem.num_inequalities
         self.objective, self.gradient = (
             on_host(problem.objective),
@@ -57,7 +58,7 @@ class Callbacks:
 
     def intermediate(self, *progress: Any, **named: Any) -> bool:
         self.steps = int(progress[1] if progress else named["iter_count"])
-        return True
+        return time.perf_counter() < self.deadline
 
 
 def on_host(function: Callable[..., jax.Array]) -> Callable[..., np.ndarray]:
@@ -80,7 +81,8 @@ def interior_point(package: str, callbacks: Callbacks, x0: np.ndarray, **options
     )
     for name, value in (_OPTIONS | options).items():
         nlp.add_option(name, value)
-    callbacks.steps = 0
+    nlp.add_option("max_wall_time", _MOST_SECONDS)
+    callbacks.steps, callbacks.deadline = 0, time.perf_counter() + _MOST_SECONDS
     x, info = nlp.solve(np.array(x0))
     return Result(np.asarray(x), callbacks.steps, info["status"] in (0, 1), info["mult_g"])
 

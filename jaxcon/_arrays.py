@@ -1,5 +1,6 @@
 """Array and control-flow helpers that every layer uses."""
 
+import operator
 from collections.abc import Callable
 from typing import Any, TypeAlias, TypeVar
 
@@ -27,8 +28,7 @@ def dot(a: PyTree, b: PyTree) -> Array:
             return jnp.sum(u * v)
         return jnp.tensordot(u, v, u.ndim, precision="highest")
 
-    products = jax.tree.leaves(jax.tree.map(one, a, b))
-    return sum(products[1:], products[0])
+    return jax.tree.reduce(operator.add, jax.tree.map(one, a, b))
 
 
 def norm(tree: PyTree) -> Array:

@@ -18,7 +18,7 @@ _QUICK = {"xla_cpu_use_fusion_emitters": False}
 def compiled(function: Callable[P, T]) -> Callable[P, T]:
     """The function under `filter_jit`. JAX allows compiler options on an outermost jit only."""
     nested = eqx.filter_jit(function)
-    outermost = eqx.filter_jit(function, compiler_options=_QUICK)
+    outermost = eqx.filter_jit(function, compiler_options=_QUICK)  # type: ignore[call-overload]
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:

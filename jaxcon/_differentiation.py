@@ -100,7 +100,9 @@ def _perturbed(
 
     def vary(data: list[Array]) -> FlatProblem:
         given = dict(zip(varying, data, strict=True))
-        return structure.unflatten(given.get(index, leaf) for index, leaf in enumerate(leaves))
+        return jax.tree.unflatten(
+            structure, [given.get(index, leaf) for index, leaf in enumerate(leaves)]
+        )
 
     return vary, [leaves[i] for i in varying], [changes[i] for i in varying]
 

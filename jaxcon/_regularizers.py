@@ -96,9 +96,12 @@ class _Leafwise(AbstractRegularizer):
 
     def prox(self, x: PyTree, step_size: Scalar) -> PyTree:
         leaves, structure = jax.tree.flatten(x)
-        return structure.unflatten(
-            leaf if weight is None else self._leaf_prox(leaf, step_size * weight)
-            for leaf, weight in zip(leaves, self._weights(x), strict=True)
+        return jax.tree.unflatten(
+            structure,
+            [
+                leaf if weight is None else self._leaf_prox(leaf, step_size * weight)
+                for leaf, weight in zip(leaves, self._weights(x), strict=True)
+            ],
         )
 
     def _couples(self, x: PyTree) -> list[bool]:
@@ -140,7 +143,7 @@ class ElasticNet(AbstractRegularizer):
         self._lasso, self._ridge = L1(l1), _read_weight(l2)
 
     def _ridges(self, x: PyTree) -> PyTree:
-        weights = jax.tree.structure(x).unflatten(_per_leaf(self._ridge, x))
+        weights = jax.tree.unflatten(jax.tree.structure(x), _per_leaf(self._ridge, x))
         return jax.tree.map(lambda weight, leaf: jnp.asarray(weight, leaf.dtype), weights, x)
 
     def value(self, x: PyTree) -> Array:

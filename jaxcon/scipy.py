@@ -17,6 +17,7 @@ from jaxcon._problem.problem import Problem
 from jaxcon._problem.traced import call_user
 from jaxcon._scipy_inputs import read_bounds, read_constraints
 from jaxcon._solution import Solution
+from jaxcon._solvers.primal_dual.polish import polish
 from jaxcon._solvers.primal_dual.solver import PrimalDual
 from jaxcon._status import Status
 
@@ -78,8 +79,8 @@ def minimize(
         options: "maxiter" and "disp"; also "ftol" and "gtol", which can tighten the tolerance.
 
     Returns:
-        SciPy's `x`, `fun`, `jac`, `success`, `status`, `message`, `nit` and `constr_violation`,
-        and jaxcon's own result as `solution`.
+        SciPy's `x`, `fun`, `jac`, `success`, `status`, `message`, `nit`, `optimality` and
+        `constr_violation`, and jaxcon's own result as `solution`.
     """
     if method is not None and str(method).lower() not in _METHODS:
         raise ValueError(f'`method` must be None, "SLSQP" or "trust-constr", not {method!r}.')
@@ -108,7 +109,7 @@ def minimize(
 
     with jax.enable_x64(True):
         equality, inequality = read_constraints(constraints, x0)
-        keywords = {
+        keywords: dict[str, Any] = {
             "equality": equality,
             "inequality": inequality,
             "bounds": read_bounds(bounds, len(x0)),
@@ -116,15 +117,15 @@ def minimize(
         # SciPy's ftol is about the objective's last change, so it may be far below a KKT residual.
         tightest = max(min(asked), 1e-11) if asked else None
         solver = PrimalDual(tightest if tol is not None or (tightest or 1) < 1e-8 else None)
-        interrupted = False
+        problem, interrupted = Problem(objective, x0, **keywords), False
         if callback is None:
             solution = _minimize.minimize(
                 objective, x0, solver=solver, max_steps=max_steps, **keywords
             )
         else:
-            problem = Problem(objective, x0, **keywords)
             solution, interrupted = _run_with(callback, trust, solver, problem, max_steps)
-        gradient = jax.grad(lambda x: objective(x).sum().astype(x.dtype))(solution.x)
+        solution = polish(solver, problem, solution)
+        gradient = jax.jit(jax.grad(lambda x: objective(x).sum().astype(x.dtype)))(solution.x)
 
     code = 0 if solution.success else _CODES.get(Status(int(solution.status)), 8)
     if trust:
@@ -139,6 +140,8 @@ def minimize(
         status=(3 if trust else 99) if interrupted else code,
         message="`callback` raised `StopIteration`." if interrupted else solution.message,
         nit=int(solution.steps),
+        niter=int(solution.steps),
+        optimality=float(solution.stationarity),
         constr_violation=float(solution.violation),
         solution=solution,
     )
@@ -169,6 +172,8 @@ def _run_with(
             x=x,
             fun=objective(x).item(),
             nit=int(state.steps),
+            niter=int(state.steps),
+            optimality=float(state.stationarity),
             constr_violation=float(state.violation),
         )
         try:

@@ -30,7 +30,8 @@ def test_dicts_pairs_and_args_in_float64(float32, capsys):
     )
     assert isinstance(result, OptimizeResult) and result.success and result.status == 0
     assert result.x.dtype == np.float64 and "converged" in capsys.readouterr().out
-    close(result.x, [0.25, 0.75], atol=1e-9)
+    assert result.x[0] == 0.25
+    close(result.x[1], 0.75, atol=1e-13)
     close(result.jac, 2 * (result.x - CENTRE))
 
 

@@ -79,7 +79,7 @@ class Expensive(eqx.Module):
             (gradient, jacobian), rows = jax.jacfwd(both, has_aux=True)(step)
             return gradient, (rows, jacobian[:, : len(x)])
 
-        function = with_jacobian
+        function: Chain = with_jacobian
         for _ in range(max(self.order, 2) - 1):
             function = _differentiated(function)
         highest, (rows, jacobian, _, *lower) = function(
@@ -98,7 +98,7 @@ class Expensive(eqx.Module):
             return rows, self.problem.sparsity.jacobian(push, x)
         try:
             jax.eval_shape(jax.jacrev(self.rows), x)
-            mode = jax.jacrev
+            mode: Callable[..., Callable[[Array], tuple[Array, Array]]] = jax.jacrev
         except ValueError:  # A simulation with a `while_loop` has only a forward derivative.
             mode = jax.jacfwd
         jacobian, rows = mode(lambda x: (self.rows(x),) * 2, has_aux=True)(x)

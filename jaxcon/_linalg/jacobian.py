@@ -81,8 +81,7 @@ def _contract(rows: PyTree, other: PyTree, kept: int) -> Array:
         axes = (tuple(range(1, a.ndim)), tuple(range(kept, b.ndim)))
         return lax.dot_general(a, b, (axes, ((), ())), precision="highest")
 
-    first, *rest = jax.tree.leaves(jax.tree.map(one, rows, other))
-    return sum(rest, first)
+    return jax.tree.reduce(operator.add, jax.tree.map(one, rows, other))
 
 
 def _solver_from_gram(gram: Array, shift: Array, rows: Array) -> GramSolver:

@@ -39,7 +39,9 @@ class _Structure:
 
     def solve(self, entries: Array, right: Array) -> np.ndarray:
         given, vector = np.asarray(entries), np.asarray(right, float)
-        return _WORKER.submit(lambda: _factor(self, given).solve(vector)).result().astype(right.dtype)
+        return (
+            _WORKER.submit(lambda: _factor(self, given).solve(vector)).result().astype(right.dtype)
+        )
 
 
 class _Factor:

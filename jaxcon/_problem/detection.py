@@ -56,7 +56,7 @@ def _detect(function: Differentiated, problem: FlatProblem) -> Pattern:
 
     leaves, structure = jax.tree.flatten((problem, problem.zeros(problem.num_rows)))
     found = asdex.jacobian_sparsity(
-        lambda x, *leaves: function(x, *structure.unflatten(leaves)),
+        lambda x, *leaves: function(x, *jax.tree.unflatten(structure, leaves)),
         *(jnp.zeros(leaf.shape, leaf.dtype) for leaf in [problem.start, *leaves]),
     )
     return Pattern(np.asarray(found.rows), np.asarray(found.cols), found.shape)

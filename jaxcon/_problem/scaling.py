@@ -121,6 +121,7 @@ def natural_units(problem: FlatProblem, x: Array, point: Expansion, curvatures: 
 def first_order_units(problem: FlatProblem) -> Units:
     """The units at the start, with no second derivative and no value of the objective."""
     x, zero = problem.start, problem.zeros()
+    jacobian: Matrix
     if problem.storage == "matrix_free":
         constraints, jacobian = problem.zeros(0), Dense(problem.zeros(0, problem.size))
     else:

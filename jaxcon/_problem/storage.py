@@ -69,7 +69,7 @@ def with_second_order(problem: FlatProblem) -> FlatProblem:
     if problem.sparsity is not None and problem.sparsity.second_order:
         return problem
     offered = ("dense",) if problem.prox is not None else ("dense", "sparse")
-    known = problem.sparsity and Patterns(problem.sparsity.of_jacobian.pattern, None)
+    known = Patterns(problem.sparsity.of_jacobian.pattern, None) if problem.sparsity else None
     if problem.storage == "dense" and problem.size + problem.num_rows <= _DENSE_DERIVATIVE_ORDER:
         return problem
     return choose_storage(

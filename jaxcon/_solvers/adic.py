@@ -42,7 +42,7 @@ class ADIC(Solver):
     _double, _single = (1e-7, 1e-6), (1e-5, 1e-4)
     _published = False
 
-    variant: str = eqx.field(static=True)
+    variant: str = eqx.field(static=True, default="projection")
 
     def __init__(
         self, variant: str = "projection", tol: float | None = None, *, linear_solver: str = "auto"
@@ -55,7 +55,7 @@ class ADIC(Solver):
         variant: str = "projection", tol: float | None = None, *, linear_solver: str = "auto"
     ) -> "ADIC":
         """Algorithm 2.1 as published. It stops at χ_T ≤ `tol` (1e-4) and χ_N ≤ `tol` / 10."""
-        return PaperADIC(variant, tol, linear_solver=linear_solver)
+        return PaperADIC(variant=variant, tol=tol, linear_solver=linear_solver)
 
     @property
     def _accelerated(self) -> bool:

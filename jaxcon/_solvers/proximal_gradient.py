@@ -1,6 +1,6 @@
 """The proximal-gradient method: a regulariser under constraints."""
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -32,7 +32,7 @@ class ProximalGradient(Solver):
     """
 
     _max_steps = 20_000
-    _takes = ("regularizer", "gradient", "inequality", "bounds")
+    _takes: ClassVar[tuple[str, ...]] = ("regularizer", "gradient", "inequality", "bounds")
     _double, _single = (1e-7, 1e-6), (1e-5, 1e-4)
 
     @staticmethod

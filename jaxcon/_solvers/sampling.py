@@ -21,7 +21,7 @@ _FOR_CURVATURE = 32
 
 
 class Sampler(NamedTuple):
-    count: Array
+    size: Array
     drawn: Array
 
 
@@ -36,7 +36,7 @@ def start() -> Sampler:
 
 
 def estimate(problem: FlatProblem, sampler: Sampler, x: Array, step: Array) -> Estimate:
-    return estimate_gradient(problem, x, stream(problem, step), sampler.count)
+    return estimate_gradient(problem, x, stream(problem, step), sampler.size)
 
 
 def gradient_change(
@@ -45,7 +45,7 @@ def gradient_change(
     """∇f(x) - ∇f(earlier). An oracle gets the same keys at both, so most of its noise cancels."""
     if problem.oracle is None:
         return exact
-    key, count = stream(problem, step), jnp.minimum(sampler.count, _FOR_CURVATURE)
+    key, count = stream(problem, step), jnp.minimum(sampler.size, _FOR_CURVATURE)
     here, there = jax.vmap(lambda x: estimate_gradient(problem, x, key, count).gradient)(
         jnp.stack([x, earlier])
     )
@@ -64,7 +64,7 @@ def assess(
     if problem.oracle is None:
         return mean, sampler, Trust(jnp.int32(1), jnp.asarray(True), jnp.asarray(False))
     bound = measure(CONFIDENCE * estimate.standard_error)
-    noise, count = bound.stationarity - mean.stationarity, sampler.count
+    noise, count = bound.stationarity - mean.stationarity, sampler.size
     noisy = jnp.any(estimate.standard_error > 0)
     close = bound.stationarity <= noisy_tolerance / 2
     grow = (mean.stationarity < 0.7 * noise) | (close & (count < LEAST_SAMPLES))

@@ -162,7 +162,7 @@ def _search(
         )
 
     zero = jnp.zeros_like(most)
-    start = (jnp.int32(0), most, zero, initial, most, zero, ~live)
+    start: tuple[Array, ...] = (jnp.int32(0), most, zero, initial, most, zero, ~live)
     return lax.while_loop(lambda c: ~c[-1] & (c[0] < _MOST_TRIALS), attempt, start)[2]
 
 

@@ -148,4 +148,6 @@ def _moving_leaves(inner: Inner, gradient: PyTree) -> PyTree:
     for equation in jaxpr.eqns:
         if not reached.isdisjoint(map(id, equation.invars)):
             reached.update(map(id, equation.outvars))
-    return jax.tree.structure(gradient).unflatten(id(out) in reached for out in jaxpr.outvars)
+    return jax.tree.unflatten(
+        jax.tree.structure(gradient), [id(out) in reached for out in jaxpr.outvars]
+    )

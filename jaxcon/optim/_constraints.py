@@ -162,9 +162,9 @@ class Bound:
         """The bounds as pytrees like x."""
         leaves, structure = jax.tree.flatten(self.x)
 
-        def side(bounds: list[Array] | None, default: float) -> PyTree:
-            return structure.unflatten(
-                jnp.asarray(b, self.dtype) for b in bounds or [default] * len(leaves)
+        def side(bounds: list[Any] | None, default: float) -> PyTree:
+            return jax.tree.unflatten(
+                structure, [jnp.asarray(b, self.dtype) for b in bounds or [default] * len(leaves)]
             )
 
         return side(self.lower, -jnp.inf), side(self.upper, jnp.inf)

@@ -15,7 +15,7 @@ from tests.optim.optimizers import OPTIMIZERS, SOLUTION, loss, start, train
 from tests.problems import close, lowers_for_cuda_without_callbacks
 
 pytestmark = [pytest.mark.parametrize("name", OPTIMIZERS), pytest.mark.usefixtures("float32")]
-SAVED = Path(__file__).parent / "saved"
+SAVED = Path(__file__).parent.parent / "saved"
 
 
 def assert_same(a, b):

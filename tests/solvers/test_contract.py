@@ -1,11 +1,14 @@
 """What every solver promises."""
 
+from pathlib import Path
+
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxcon import ADIC, ADSwitch, PrimalDual, ProximalGradient, Status, minimize
+from jaxcon import ADIC, ADSwitch, PrimalDual, Problem, ProximalGradient, Status, minimize
 from tests.problems import HS71, HS71_X, close, lowers_for_cuda_without_callbacks, nearest_on_sphere
 
 GENERAL = {
@@ -25,6 +28,7 @@ SOLVERS = GENERAL | {
     "adic_paper": ADIC.paper(tol=1e-5),
     "proximal_gradient_paper": ProximalGradient.paper(),
 }
+SAVED = Path(__file__).parent.parent / "saved"
 POINTS = np.array([[2.0, 1.0, 2.0], [np.nan, 0.0, 0.0], [0.0, 1.2, 0.9]])
 
 
@@ -70,3 +74,14 @@ def test_float32_with_a_rank_deficient_jacobian(name):
     solution = minimize(**problem | twice, solver=SOLVERS[name])
     assert solution.success and solution.x.dtype == solution.objective.dtype == jnp.float32
     close(solution.x, np.array([2, 1, 2]) / 3, atol=1e-3)
+
+
+@pytest.mark.parametrize("name", ["primal_dual", "bfgs", "adic", "adic_lp"])
+def test_a_state_saved_by_the_first_release_resumes(name):
+    problem, solver = Problem(**HS71), SOLVERS[name]
+    blank = solver.init(problem)
+    state = eqx.tree_deserialise_leaves(SAVED / f"solver_{name}.eqx", blank)
+    assert state.steps == 3
+    while not state.done:
+        state = solver.step(problem, state)
+    close(solver.current(problem, state), HS71_X, atol=5e-5)

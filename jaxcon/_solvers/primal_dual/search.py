@@ -16,7 +16,8 @@ _REACH = 10.0
 
 
 class Trial(NamedTuple):
-    count: Array
+    halvings: Array  # Those of the next plain trial.
+    corrected: Array
     length: Array
     direction: Direction
     x: Array
@@ -70,13 +71,10 @@ def search(
         return trial._replace(direction=direction, length=jnp.minimum(full, longest(direction)))
 
     def attempt(trial: Trial) -> Trial:
-        correcting = live & ~trial.accepted & (trial.count == 1)
-        correcting &= (norm(trial.residual) >= sub.violation / 2) & (view.problem.num_rows > 0)
-        correcting &= jnp.isfinite(norm(trial.residual))
-        halved = jnp.where(
-            trial.count == 0, full, jnp.where(trial.count == 1, full, trial.length) / 2
-        )
-        halved = jnp.where(trial.count == -1, full / 2, halved)
+        left = norm(trial.residual)
+        correcting = live & ~trial.accepted & (trial.halvings == 1) & ~trial.corrected
+        correcting &= (view.problem.num_rows > 0) & (left >= sub.violation / 2) & jnp.isfinite(left)
+        halved = full * 0.5 ** trial.halvings.astype(full.dtype)
         trial = when(correcting, correct, trial._replace(direction=newton, length=halved))
         x, gaps, value, raw, residual = _move(sub, trial.direction, trial.length)
         length = jnp.where(correcting, full, trial.length)
@@ -99,14 +97,19 @@ def search(
         negligible = jnp.all(jnp.abs(x - start.x) <= 50 * eps * (1 + jnp.abs(x)))
         accepted = (by_merit | by_filter | negligible) & jnp.isfinite(new_merit)
         accepted &= violation <= jnp.maximum(memory.ceiling, sub.violation)
-        # A count of -1 marks a corrected step.
-        count = jnp.where(correcting, -1, jnp.where(trial.count == -1, 2, trial.count + 1))
-        by_filter = ~by_merit & ~descending
-        return Trial(count, trial.length, trial.direction, x, gaps, raw, accepted, by_filter)
+        return trial._replace(
+            halvings=jnp.where(correcting, trial.halvings, trial.halvings + 1),
+            corrected=correcting,
+            x=x,
+            gaps=gaps,
+            residual=raw,
+            accepted=accepted,
+            by_filter=~by_merit & ~descending,
+        )
 
     no = jnp.asarray(False)
-    trial = Trial(jnp.int32(0), full, newton, start.x, start.gaps, sub.residual, no, no)
-    trial = lax.while_loop(lambda t: live & ~t.accepted & (t.count < _TRIALS), attempt, trial)
+    trial = Trial(jnp.int32(0), no, full, newton, start.x, start.gaps, sub.residual, no, no)
+    trial = lax.while_loop(lambda t: live & ~t.accepted & (t.halvings < _TRIALS), attempt, trial)
 
     entry = Filter(
         jnp.append(memory.violations[1:], (1 - 1e-5) * sub.violation),
@@ -118,7 +121,7 @@ def search(
         iterate=select(trial.accepted, _with_duals(sub, trial), start),
         filter=select(trial.accepted & trial.by_filter, entry, memory),
         accepted=trial.accepted,
-        cut=jnp.where(trial.count == -1, 1, cut),
+        cut=jnp.where(trial.corrected, 1, cut),
         slope=merit_slope,
     )
 

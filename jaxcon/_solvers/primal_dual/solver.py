@@ -1,5 +1,7 @@
 """The public face of the primal-dual method."""
 
+from typing import ClassVar
+
 import equinox as eqx
 
 from jaxcon._arrays import PyTree
@@ -29,7 +31,7 @@ class PrimalDual(Solver):
     restarts: int = eqx.field(static=True, default=4, kw_only=True)
 
     _max_steps = 3000
-    _takes = ("inequality", "bounds")
+    _takes: ClassVar[tuple[str, ...]] = ("inequality", "bounds")
     _storages = ("dense", "sparse")
     _second_order = True
     _double, _single = (1e-8, 1e-6), (1e-5, 1e-4)
