@@ -1,7 +1,7 @@
 """Array and control-flow helpers that every layer uses."""
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias, TypeVar
 
 import jax
@@ -60,6 +60,14 @@ def ratio(numerator: Scalar, denominator: Array, fallback: Scalar = 0.0) -> Arra
     """numerator / denominator where the denominator is positive, else the fallback."""
     positive = denominator > 0
     return jnp.where(positive, numerator / jnp.where(positive, denominator, 1), fallback)
+
+
+def concatenate(vectors: Sequence[Array]) -> Array:
+    """`jnp.concatenate` without the empty parts.
+
+    With them, jaxlib 0.10 can fail to convert a large program's LAPACK calls, and will not compile.
+    """
+    return jnp.concatenate([vector for vector in vectors if len(vector)] or vectors[:1])
 
 
 def select(condition: Array, if_true: T, if_false: T) -> T:

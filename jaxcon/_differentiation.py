@@ -15,7 +15,7 @@ import jax.scipy.linalg
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxcon._arrays import is_double, largest, ratio
+from jaxcon._arrays import concatenate, is_double, largest, ratio
 from jaxcon._linalg.kkt import kkt_system
 from jaxcon._linalg.matrix import scaled
 from jaxcon._linalg.refinement import refine
@@ -55,7 +55,7 @@ def _rule(
     vary, data, changes = _perturbed(problem, tangents[0])
     if failed == 0:  # Masking both ends keeps a failed member's NaN out of both modes.
         changes = [jnp.where(basis.valid, change, 0) for change in changes]
-    size, solution = problem.size, jnp.concatenate([point.x, point.multipliers])
+    size, solution = problem.size, concatenate([point.x, point.multipliers])
     active, solvers = _linearize(*lax.stop_gradient((problem, frozen, basis.units)), failed)
 
     def conditions(data: list[Array], solution: Array) -> Array:
@@ -116,7 +116,7 @@ def _conditions(problem: FlatProblem, active: _Active, x: Array, multipliers: Ar
         ) / active.step_size
     slope = jnp.where(active.lower, x - problem.lower, slope)
     slope = jnp.where(active.upper, x - problem.upper, slope)
-    return jnp.concatenate([slope, jnp.where(active.rows, problem.constraints(x), -multipliers)])
+    return concatenate([slope, jnp.where(active.rows, problem.constraints(x), -multipliers)])
 
 
 def _lagrangian(problem: FlatProblem, active: _Active, point: Point) -> Array:
@@ -167,25 +167,25 @@ def _linearize(
         factor = system.factorize(problem.zeros())[0]
 
         def approximate(right: Array, transposed: bool) -> Array:
-            return jnp.concatenate(system.solve(factor, right[:size], right[size:]))
+            return concatenate(system.solve(factor, right[:size], right[size:]))
 
     else:
         matrix = jax.jacfwd(lambda z: _conditions(problem, active, z[:size], z[size:]))(
-            jnp.concatenate([point.x, point.multipliers])
+            concatenate([point.x, point.multipliers])
         )
         lu = jax.scipy.linalg.lu_factor(
-            matrix + jnp.diag(jnp.concatenate([primal * free, -dual * rows]))
+            matrix + jnp.diag(concatenate([primal * free, -dual * rows]))
         )
 
         def approximate(right: Array, transposed: bool) -> Array:
             return jax.scipy.linalg.lu_solve(lu, right, trans=int(transposed))
 
     # Converged means that x has settled, in natural units; multipliers need not be unique.
-    measure = jnp.concatenate([free / length, 0 * rows])
-    typical = jnp.concatenate([jnp.where(pinned, 0, length / stiff), ratio(rows, steepness)])
+    measure = concatenate([free / length, 0 * rows])
+    typical = concatenate([jnp.where(pinned, 0, length / stiff), ratio(rows, steepness)])
 
     def solve(matvec: Callable[[Array], Array], right: Array, transposed: bool) -> Array:
-        known = jnp.concatenate([pinned, jnp.zeros_like(active.rows)]) & (not transposed)
+        known = concatenate([pinned, jnp.zeros_like(active.rows)]) & (not transposed)
         result, ok = refine(
             matvec,
             lambda residual: approximate(residual, transposed),

@@ -10,6 +10,7 @@ import scipy.sparse
 from jax import Array
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
+from jaxcon._arrays import concatenate
 from jaxcon._problem.traced import call_user
 
 Rows = Callable[[Array], dict[str, Array]]
@@ -88,7 +89,7 @@ def _read(name: str, constraint: Any, x0: np.ndarray) -> _Range:
 
     def function(x: Array) -> Array:
         values = jax.tree.leaves(call_user(name, given, x, *args))
-        return jnp.concatenate([jnp.zeros(0), *map(jnp.ravel, values)])
+        return concatenate([jnp.zeros(0), *map(jnp.ravel, values)])
 
     shape = jax.eval_shape(function, x0).shape
     if any(np.size(limit) not in (1, *shape) for limit in limits):

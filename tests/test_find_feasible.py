@@ -111,3 +111,17 @@ def test_the_derivative_is_nan_rather_than_zero():
 def test_mistakes_are_named(keywords, named):
     with pytest.raises((ValueError, TypeError), match=named):
         find_feasible([1.0], **keywords)
+
+
+def test_cheap_equalities_alone_in_a_problem_large_enough_for_lapack():
+    found = find_feasible(jnp.arange(10.0), equality=lambda x: x @ x - 1, cheap_equality=jnp.sum)
+    assert found.success and abs(found.x.sum()) < 1e-6
+
+
+def test_no_expensive_constraints_and_a_simulation_with_a_while_loop():
+    close(find_feasible([2.0, 0.0], cheap_equality=lambda x: x.sum()).x, [1, -1], atol=1e-6)
+
+    def square_root(x):
+        return jax.lax.while_loop(lambda r: abs(r * r - x) > 1e-13, lambda r: (r + x / r) / 2, x)
+
+    close(find_feasible(2.0, equality=lambda x: square_root(x) - 3, bounds=(1, 99)).x, 9, atol=1e-6)

@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from jaxcon._arrays import (
     all_finite,
+    concatenate,
     dot,
     epsilon,
     is_double,
@@ -160,8 +161,8 @@ def _subproblem(
         return cheap.constraints(inside + lax.stop_gradient(moved(step) - inside))
 
     slacks = expensive.slacks(state.model.rows)
-    lower = jnp.concatenate([problem.lower - x, -slacks])
-    upper = jnp.concatenate([problem.upper - x, jnp.full_like(slacks, jnp.inf)])
+    lower = concatenate([problem.lower - x, -slacks])
+    upper = concatenate([problem.upper - x, jnp.full_like(slacks, jnp.inf)])
     found = minimize(
         regularised,
         jnp.zeros_like(centre),

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import jax.scipy.linalg
 from jax import Array, lax
 
-from jaxcon._arrays import PyTree, epsilon, is_double
+from jaxcon._arrays import PyTree, concatenate, epsilon, is_double
 from jaxcon._linalg.cholesky import cholesky, cholesky_solve, succeeded
 from jaxcon._linalg.matrix import SMALL, Dense, Matrix, Sparse, product
 from jaxcon._linalg.sparse_kkt import SparseSystem
@@ -80,7 +80,7 @@ class PivotedSystem:
 
     def solve(self, factor: tuple[Array, Array], top: Array, bottom: Array) -> tuple[Array, Array]:
         lu, order = factor
-        both = jnp.concatenate([top, bottom])[order]
+        both = concatenate([top, bottom])[order]
         both = jax.scipy.linalg.solve_triangular(lu, both, lower=True, unit_diagonal=True)
         both = jax.scipy.linalg.solve_triangular(lu, both)
         return both[: len(top)], both[len(top) :]

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcon._arrays import concatenate
 from jaxcon._linalg.matrix import Pattern, Sparse
 
 # FERAL's solver must be made, used and freed on one thread, and XLA calls back on any.
@@ -96,13 +97,13 @@ class SparseSystem:
         return jnp.zeros(len(self.host.slots), self.primal.dtype)
 
     def factorize(self, shift: Array) -> tuple[Array, Array]:
-        entries = jnp.concatenate([*self.off_diagonal, self.primal + shift, -self.dual])
+        entries = concatenate([*self.off_diagonal, self.primal + shift, -self.dual])
         flag = jax.ShapeDtypeStruct((), bool)
         ok = jax.pure_callback(self.host.has_right_inertia, flag, entries, vmap_method="sequential")
         return entries, ok
 
     def solve(self, factor: Array, top: Array, bottom: Array) -> tuple[Array, Array]:
-        right = jnp.concatenate([top, bottom])
+        right = concatenate([top, bottom])
         shape = jax.ShapeDtypeStruct(right.shape, right.dtype)
         both = jax.pure_callback(self.host.solve, shape, factor, right, vmap_method="sequential")
         return both[: len(top)], both[len(top) :]

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcon._arrays import concatenate
 from jaxcon._linalg.matrix import Pattern
 from jaxcon._problem.flat import FlatProblem
 from jaxcon._problem.problem import Patterns
@@ -76,7 +77,7 @@ def probe_density(problem: FlatProblem, second_order: bool) -> float:
 
     def outputs(x: Array, problem: FlatProblem, multipliers: Array) -> Array:
         functions = (_rows, _slope) if second_order else (_rows,)
-        return jnp.concatenate([function(x, problem, multipliers) for function in functions])
+        return concatenate([function(x, problem, multipliers) for function in functions])
 
     random = np.random.default_rng(0)
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcon._arrays import PyTree, is_double, largest
+from jaxcon._arrays import PyTree, concatenate, is_double, largest
 from jaxcon._linalg.matrix import Dense, Matrix
 from jaxcon._problem.layout import Layout, is_number, is_number_list
 from jaxcon._problem.problem import Function, Problem
@@ -155,7 +155,7 @@ def flatten(problem: Problem, prefix: str = "") -> FlatProblem:
         rows["g"], g = flat_rows(
             f"{prefix}inequality", problem.inequality, tree(x), problem.args, x
         )
-        return jnp.concatenate([c, without_vacuous(g)])
+        return concatenate([c, without_vacuous(g)])
 
     def oracle(x: Array, key: Array) -> Array:
         assert problem.gradient is not None

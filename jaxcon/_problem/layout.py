@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxcon._arrays import PyTree
+from jaxcon._arrays import PyTree, concatenate
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class Layout:
 
     def flatten(self, tree: PyTree, dtype: DTypeLike) -> Array:
         leaves = [jnp.ravel(jnp.asarray(leaf)).astype(dtype) for leaf in jax.tree.leaves(tree)]
-        return jnp.concatenate(leaves) if leaves else jnp.zeros(0, dtype)
+        return concatenate(leaves) if leaves else jnp.zeros(0, dtype)
 
     def unflatten(self, vector: Array) -> PyTree:
         ends = list(accumulate(map(math.prod, self.shapes)))

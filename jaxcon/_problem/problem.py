@@ -8,7 +8,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
 from jax import Array
 
 from jaxcon._arrays import PyTree
@@ -117,6 +116,8 @@ def read_sparsity(sparsity: Any) -> Patterns | None:
             "`sparsity` must be (jacobian, hessian), each a SciPy sparse matrix, a NumPy matrix "
             "whose non-zeros mark the entries, or None to detect it."
         )
+
+    import scipy.sparse  # Slow to import, and seldom needed.
 
     def read(matrix: Any) -> Pattern:
         marked = scipy.sparse.coo_array(

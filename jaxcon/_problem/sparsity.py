@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcon._arrays import concatenate
 from jaxcon._linalg.matrix import Pattern, Sparse
 
 VectorFunction = Callable[[Array], Array]
@@ -51,7 +52,7 @@ class Compression:
             rows = lax.optimization_barrier(jnp.asarray(self.full_rows, jnp.int32))
             seeds = jax.nn.one_hot(rows, self.pattern.shape[0], dtype=x.dtype)
             parts.append(jax.vmap(jax.vjp(function, x)[1])(seeds)[0].ravel())
-        return Sparse(jnp.concatenate(parts)[self.source], self.pattern)
+        return Sparse(concatenate(parts)[self.source], self.pattern)
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcon._arrays import PyTree, all_finite, dot, largest, norm, ratio, when
+from jaxcon._arrays import PyTree, all_finite, concatenate, dot, largest, norm, ratio, when
 from jaxcon._linalg.jacobian import Rows, least_shift
 from jaxcon._problem.flat import FlatProblem
 from jaxcon._problem.options import check_choice
@@ -101,10 +101,8 @@ class _WithSlacks:
         )
         self.constraints = problem.constraints(state.x)
         self.residual = self.constraints + self._pad(state.slacks)
-        self.lower = jnp.concatenate([problem.lower - state.x, -state.slacks])
-        self.upper = jnp.concatenate(
-            [problem.upper - state.x, jnp.full_like(state.slacks, jnp.inf)]
-        )
+        self.lower = concatenate([problem.lower - state.x, -state.slacks])
+        self.upper = concatenate([problem.upper - state.x, jnp.full_like(state.slacks, jnp.inf)])
 
     def _pad(self, slacks: Array) -> Array:
         return jnp.pad(slacks, (self.problem.num_equalities, 0))

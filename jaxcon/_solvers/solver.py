@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from jaxcon._arrays import PyTree, select
+from jaxcon._arrays import PyTree, concatenate, select
 from jaxcon._problem.flat import FlatProblem, flatten
 from jaxcon._problem.layout import Layout
 from jaxcon._problem.optimality import Tolerance
@@ -143,7 +143,7 @@ def _read_warm_start(problem: FlatProblem, earlier: Solution) -> tuple[FlatProbl
     equality = read("equality multipliers", layouts.equality, multipliers.equality)
     inequality = read("inequality multipliers", layouts.inequality, multipliers.inequality)
     warm = WarmStart(
-        jnp.concatenate([equality, inequality]),
+        concatenate([equality, inequality]),
         read("bound multipliers", layouts.x, multipliers.lower),
         read("bound multipliers", layouts.x, multipliers.upper),
     )

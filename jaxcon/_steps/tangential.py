@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcon._arrays import Scalar, all_finite, dot, norm, ratio, select
+from jaxcon._arrays import Scalar, all_finite, concatenate, dot, norm, ratio, select
 from jaxcon._linalg.jacobian import Linear
 
 _OFFSET = 1e-5  # ς, in both of Gratton and Toint's papers.
@@ -29,8 +29,8 @@ class Secants(NamedTuple):
 
     def with_pair(self, step: Array, change: Array) -> "Secants":
         added = Secants(
-            jnp.concatenate([step[None], self.steps[:-1]]),
-            jnp.concatenate([change[None], self.changes[:-1]]),
+            concatenate([step[None], self.steps[:-1]]),
+            concatenate([change[None], self.changes[:-1]]),
         )
         return select(all_finite(step, change) & (norm(step) > 0), added, self)
 

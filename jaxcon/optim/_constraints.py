@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxcon._arrays import PyTree, Scalar, largest
+from jaxcon._arrays import PyTree, Scalar, concatenate, largest
 from jaxcon._linalg.jacobian import Jacobian, MatrixFree, Rows
 from jaxcon._problem.bounds import bounded_leaves, read_bounds
 from jaxcon._problem.flat import flat_rows, without_vacuous
@@ -130,7 +130,7 @@ class Bound:
                 )
             raise
         self.layouts: tuple[Layout, Layout] = equalities[0], inequalities[0]
-        return jnp.concatenate([equalities[1], without_vacuous(inequalities[1])])
+        return concatenate([equalities[1], without_vacuous(inequalities[1])])
 
     @property
     def matrix_free(self) -> bool:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcon._arrays import all_finite, dot, epsilon, largest, norm, ratio, select, when
+from jaxcon._arrays import all_finite, concatenate, dot, epsilon, largest, norm, ratio, select, when
 from jaxcon._linalg.kkt import correct_inertia, kkt_system
 from jaxcon._problem.flat import Expansion, FlatProblem
 from jaxcon._problem.optimality import residuals
@@ -85,7 +85,7 @@ def advance(problem: FlatProblem, state: State, budget: Budget, tol: float) -> t
 
     length = _line_search(problem, state, point, dx, dy, live & inner & ok)
     trial = problem.slope(x + dx, y + dy), problem.constraints(x + dx)
-    keep = first & ~(largest(jnp.concatenate(trial)) <= error)
+    keep = first & ~(largest(concatenate(trial)) <= error)
     moved = state._replace(
         x=jnp.where(keep, x, x + length * dx),
         multipliers=jnp.where(keep, y, y + length * dy),

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcon._arrays import Scalar, is_double
+from jaxcon._arrays import Scalar, concatenate, is_double
 from jaxcon._linalg.matrix import scaled
 from jaxcon._problem.flat import Expansion, FlatProblem
 from jaxcon._problem.scaling import Units
@@ -85,7 +85,7 @@ class Scaled:
     def join(self, lower: Array, upper: Array, slacks: Array) -> Array:
         """One entry for each gap. A side with no bounds at all takes no room."""
         sides = [lower] * self.problem.has_lower + [upper] * self.problem.has_upper
-        return jnp.concatenate([*sides, slacks])
+        return concatenate([*sides, slacks])
 
     def split(self, gaps: Array) -> tuple[Array, Array, Array]:
         size, zeros = self.problem.size, self.problem.zeros(self.problem.size)
@@ -101,13 +101,13 @@ class Scaled:
 
     def pad(self, inequalities: Array) -> Array:
         """One entry for each row: zeros for the equalities, then these."""
-        return jnp.concatenate([self.problem.zeros(self.problem.num_equalities), inequalities])
+        return concatenate([self.problem.zeros(self.problem.num_equalities), inequalities])
 
     def inequalities(self, rows: Array) -> Array:
         return rows[self.problem.num_equalities :]
 
     def multipliers(self, iterate: Iterate) -> Array:
-        return jnp.concatenate([iterate.equality_multipliers, self.slacks(iterate.duals)])
+        return concatenate([iterate.equality_multipliers, self.slacks(iterate.duals)])
 
     def user_multipliers(self, iterate: Iterate) -> Array:
         return self.multipliers(iterate) * self.units.objective / self.units.rows
