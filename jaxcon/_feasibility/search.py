@@ -76,10 +76,12 @@ def _advance(
     first = state.evaluations == 0
     value = expensive.infeasibility(state.model.rows)
     x, step, criticality, inner_status = _subproblem(expensive, cheap, state, first)
+    # A loose `tol` is for the expensive rows. The cheap ones hold as tightly as the solver's.
+    strict = PrimalDual()._tolerance(cheap)
     x = jnp.where(
-        first & (cheap.violation(cheap.constraints(state.x)) <= tolerance.target), state.x, x
+        first & (cheap.violation(cheap.constraints(state.x)) <= strict.target), state.x, x
     )
-    allowed = cheap.violation(cheap.constraints(x)) <= tolerance.accept
+    allowed = cheap.violation(cheap.constraints(x)) <= strict.accept
     promised = value - expensive.predict(state.model, step)
     forced = first | state.nudge
     worthwhile = allowed & (forced | (promised > 100 * epsilon(x) * value))
