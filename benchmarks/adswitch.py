@@ -1,4 +1,4 @@
-"""ADSwitch on the 71 problems of its paper: the published counts, noise, and our defaults."""
+"""ADSwitch on the 71 problems of its paper: the published counts, our defaults, and noise."""
 
 import jax
 import numpy as np
@@ -13,26 +13,49 @@ _RUNS, _NOISY_TOLERANCE = 10, 1e-3
 _PUBLISHED = (61, 53, 53, 51)
 
 
-def measure(name: str) -> Row:
-    problem = sets.build("adswitch", name)
-    measurer, keywords = judge.measurer(problem), noisy_keywords(problem)
-    paper = jaxcon.minimize(**problem.keywords(), solver=jaxcon.ADSwitch.paper())
-    ours = jaxcon.minimize(**problem.keywords(), solver=jaxcon.ADSwitch())
-    row = {
-        "paper steps": paper.steps,
-        "steps": ours.steps,
-        "solved": judge.solved(*measurer(ours.x)),
-        "claimed": ours.success,
+def count(name: str) -> Row:
+    keywords = sets.build("adswitch", name).keywords()
+    published = int(sets.table("adswitch_table_a1")[name]["iterations"])
+    return {
+        "steps": jaxcon.minimize(**keywords, solver=jaxcon.ADSwitch.paper()).steps,
+        "published": published,
     }
+
+
+def report_counts(rows: list[Row]) -> None:
+    off = [
+        row
+        for row in rows
+        if abs(row["steps"] - row["published"]) > max(5, 0.02 * row["published"])
+    ]
+    print(f".paper() matches {len(rows) - len(off)} of {len(rows)} counts; not {off}")
+
+
+def defaults(name: str) -> Row:
+    problem = sets.build("adswitch", name)
+    solution = jaxcon.minimize(**problem.keywords(), solver=jaxcon.ADSwitch())
+    solved = judge.solved(*judge.measurer(problem)(solution.x))
+    return {"steps": solution.steps, "solved": solved, "claimed": solution.success}
+
+
+def report_defaults(rows: list[Row]) -> None:
+    print(
+        f"ADSwitch() ends at a KKT point on {sum(row['solved'] for row in rows)} of {len(rows)}, "
+        f"in a median of {np.median([row['steps'] for row in rows])} steps, with "
+        f"{sum(row['claimed'] and not row['solved'] for row in rows)} false successes"
+    )
+
+
+def noise(name: str) -> Row:
+    problem, row = sets.build("adswitch", name), {}
+    measurer, keywords = judge.measurer(problem), noisy_keywords(problem)
+    solver = jaxcon.ADSwitch.paper(tol=_NOISY_TOLERANCE)
     for level in LEVELS:
         runs: list[Row] = []
         # The paper counts a stop on the noisy gradient, or at an infeasible point, as a success.
         while len(runs) < _RUNS and all(run["stopped"] for run in runs):
             solution = jaxcon.minimize(
-                **keywords,
-                args=(level,),
-                key=jax.random.key(len(runs)),
-                solver=jaxcon.ADSwitch.paper(tol=_NOISY_TOLERANCE),
+                **keywords, args=(level,), key=jax.random.key(len(runs)), solver=solver
             )
             _, violation, residual = measurer(solution.x)
             stopped = solution.status <= jaxcon.Status.INFEASIBLE
@@ -43,23 +66,7 @@ def measure(name: str) -> Row:
     return row
 
 
-def report(rows: list[Row]) -> None:
-    table = sets.table("adswitch_table_a1")
-    marked = [row for row in rows if table[row["name"]]["reproducible"] == "yes"]
-    counts = {
-        row["name"]: (row["paper steps"], int(table[row["name"]]["iterations"])) for row in marked
-    }
-    off = {
-        name: pair
-        for name, pair in counts.items()
-        if abs(pair[0] - pair[1]) > max(5, 0.02 * pair[1])
-    }
-    print(f".paper() matches {len(marked) - len(off)} of {len(marked)} counts; not {off}")
-    print(
-        f"ADSwitch() ends at a KKT point on {sum(row['solved'] for row in rows)} of {len(rows)}, "
-        f"in a median of {np.median([row['steps'] for row in rows])} steps, with "
-        f"{sum(row['claimed'] and not row['solved'] for row in rows)} false successes"
-    )
+def report_noise(rows: list[Row]) -> None:
     for level, published in zip(LEVELS, _PUBLISHED, strict=True):
         ten = [row[str(level)] for row in rows if all(run["stopped"] for run in row[str(level)])]
         errors = np.array([[run["error"] for run in runs] for runs in ten])
@@ -71,10 +78,27 @@ def report(rows: list[Row]) -> None:
         )
 
 
-if __name__ == "__main__":
+_STUDIES = {
+    "counts": (count, report_counts),
+    "defaults": (defaults, report_defaults),
+    "noise": (noise, report_noise),
+}
+
+
+def main() -> None:
+    parser = harness.parser(__doc__)
+    parser.add_argument("study", choices=_STUDIES)
+    options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    report(
-        harness.collect(
-            "adswitch", sets.names("adswitch"), measure, harness.parser(__doc__).parse_args()
-        )
-    )
+    table = sets.table("adswitch_table_a1")
+    names = [
+        name
+        for name, row in table.items()
+        if options.study != "counts" or row["reproducible"] == "yes"
+    ]
+    measure, report = _STUDIES[options.study]
+    report(harness.collect(f"adswitch_{options.study}", names, measure, options))
+
+
+if __name__ == "__main__":
+    main()

@@ -15,7 +15,7 @@ import jax.scipy.linalg
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxcon._arrays import concatenate, is_double, largest, ratio
+from jaxcon._arrays import concatenate, finite_or, is_double, largest, ratio
 from jaxcon._linalg.kkt import kkt_system
 from jaxcon._linalg.matrix import scaled
 from jaxcon._linalg.refinement import refine
@@ -132,8 +132,10 @@ def _find_active(problem: FlatProblem, point: Point, at: Expansion, units: Units
     force = jnp.maximum(jnp.minimum(units.objective, 1), largest(at.gradient * length) / 100)
     steepness = scaled(at.jacobian, jnp.ones_like(at.constraints), length).largest(axis=1)
     rows = point.multipliers * steepness**2 > force * jnp.maximum(-at.constraints, 0)
-    lower = point.lower * length**2 > force * (point.x - problem.lower)
-    upper = point.upper * length**2 > force * (problem.upper - point.x)
+    # Near a bound, x log x curves so much that it holds x off by itself.
+    stiffness = jnp.maximum(force / length**2, finite_or(jnp.abs(at.hessian.diagonal()), 0.0))
+    lower = point.lower > stiffness * (point.x - problem.lower)
+    upper = point.upper > stiffness * (problem.upper - point.x)
     lower |= (problem.lower == problem.upper) & ~upper
     return _Active(rows | problem.is_equality, lower, upper, jnp.max(length) ** 2 / force)
 

@@ -19,8 +19,9 @@ def softmax_layer(p):
 
 
 @BOTH_MODES
-def test_on_a_simplex(jacobian):
-    p = jnp.array([1.0, 0.3, 0.5])
+@pytest.mark.parametrize("temperature", [0.5, 0.06])
+def test_on_a_simplex(jacobian, temperature):
+    p = jnp.array([1.0, 0.3, temperature])
     expected = jacobian(lambda p: jax.nn.softmax(p[:2] / p[2]))(p)
     close(jacobian(softmax_layer)(p), expected, atol=1e-6)
 

@@ -74,7 +74,7 @@ def residuals(
         """With variables in units of `length`, relative to a gradient of size `scale`."""
         if problem.prox is not None:
             # A step far below |x| would be lost to rounding, and pass for none.
-            size = jnp.maximum(1, 1e-2 * largest(x)) / scale
+            size = jnp.maximum(1, (1e-6 if is_double(x) else 1e-2) * largest(x)) / scale
             left = jnp.abs(x - problem.clip(problem.prox(x - size * slope, size))) / size
         else:
             room = jnp.where(slope > 0, x - problem.lower, problem.upper - x)

@@ -37,7 +37,9 @@ def switch(
     live: Array | bool = True,
 ) -> Switched:
     """One iteration of Algorithm 2.1 of Gratton and Toint."""
-    descent = project(jacobian, scale(gradient, -1.0), jnp.zeros_like(constraints))
+    rough = project(jacobian, scale(gradient, -1.0), jnp.zeros_like(constraints))
+    # Projecting twice is as accurate as the paper's QR. AdaGrad's early steps amplify any leak.
+    descent = project(jacobian, rough.step, jnp.zeros_like(constraints))
     measure = norm(descent.step)
     size = adagrad_size(accumulator, measure, learning_rate)
     nearly_feasible = norm(constraints) <= switch_ratio * size * measure
@@ -57,7 +59,7 @@ def switch(
     return Switched(
         step=when(~nearly_feasible & live, normal, scale(descent.step, size)),
         accumulator=select(nearly_feasible, accumulator + measure**2, accumulator),
-        multipliers=descent.multipliers,
+        multipliers=rough.multipliers + descent.multipliers,
         projected_gradient=scale(descent.step, -1.0),
         tangential=nearly_feasible,
     )
