@@ -74,8 +74,10 @@ def _measure(
     # that of doubles is forgiven: float32's would let visibly wrong points pass.
     magnitudes = point.hessian.map(lambda entry, *_: jnp.abs(entry), x, x).matvec(jnp.abs(x))
     rounding = finite_or(magnitudes, 0.0) * float(4 * np.finfo(float).eps * (state.memory is None))
-    # Runaway multipliers make the curvature huge too, so it must be small in natural units.
+    # It must be small in natural units, and not the work of runaway multipliers.
     rounding = jnp.minimum(rounding, 1e-7 * state.units.objective / state.units.variables)
+    runaway = largest(multipliers * state.units.rows) > 1e6 * state.units.objective
+    rounding = jnp.where(runaway, 0, rounding)
     slope = point.gradient + point.jacobian.rmatvec(multipliers)
     measured = residuals(
         problem, x, multipliers, point.constraints, point.gradient, slope, state.units, rounding
