@@ -28,10 +28,12 @@ def measure(name: str, options: argparse.Namespace) -> Row:
     problem = sets.build(options.set, name)
     best, measurer = sets.best_known(options.set, name), judge.measurer(problem)
     solver = SOLVERS[options.solver]()
+    # JAX remembers the precision in which it first met an array, so float32 gets its own copy.
+    keywords = (sets.build(options.set, name) if options.float32 else problem).keywords()
 
     def ours(x0: np.ndarray) -> peers.Result:
         with jax.enable_x64(not options.float32):
-            solution = jaxcon.minimize(**problem.keywords() | {"x0": x0}, solver=solver)
+            solution = jaxcon.minimize(**keywords | {"x0": x0}, solver=solver)
             return peers.Result(np.asarray(solution.x), int(solution.steps), bool(solution.success))
 
     def record(

@@ -76,7 +76,8 @@ def _measure(
     rounding = finite_or(magnitudes, 0.0) * float(4 * np.finfo(float).eps * (state.memory is None))
     # It must be small in natural units, and not the work of runaway multipliers.
     rounding = jnp.minimum(rounding, 1e-7 * state.units.objective / state.units.variables)
-    runaway = largest(multipliers * state.units.rows) > 1e6 * state.units.objective
+    pulls = point.jacobian.map(lambda entry, *_: jnp.abs(entry), multipliers, x)
+    runaway = pulls.rmatvec(jnp.abs(multipliers)) > 1e8 * jnp.maximum(1, largest(point.gradient))
     rounding = jnp.where(runaway, 0, rounding)
     slope = point.gradient + point.jacobian.rmatvec(multipliers)
     measured = residuals(
