@@ -1,7 +1,7 @@
 """Choosing dense, sparse or matrix-free derivatives, and refusing what will not fit."""
 
 import dataclasses
-import importlib.util
+import importlib
 
 from jaxcon._problem.detection import find_patterns, probe_density
 from jaxcon._problem.flat import FlatProblem
@@ -31,18 +31,17 @@ def choose_storage(
     n, m = problem.size, problem.num_rows
     entries = (n + m) * (n if second_order else m)
     auto = wanted == "auto"
-    has_libraries = all(importlib.util.find_spec(name) for name in ("asdex", "feral"))
     if given is not None and ("sparse" not in offered or wanted not in ("auto", "sparse")):
         raise ValueError(
             '`sparsity` needs a solver with linear_solver="sparse" or "auto": PrimalDual() with '
             "exact Hessians, or ADSwitch()."
         )
     required = wanted == "sparse" or given is not None
-    if required and not has_libraries:
+    if required and not _has_libraries():
         raise ImportError(f'`linear_solver="sparse"` needs {_INSTALL}.')
 
     large = n + m > _SPARSE_ORDER and (second_order or m > _SPARSE_ORDER // 2)
-    promising = auto and large and has_libraries and "sparse" in offered
+    promising = auto and large and "sparse" in offered and _has_libraries()
     if required or (promising and probe_density(problem, second_order) < _SPARSE_DENSITY):
         try:
             jacobian, hessian = find_patterns(problem, second_order, given)
@@ -60,8 +59,18 @@ def choose_storage(
         auto and "matrix_free" in offered and m * n > MATRIX_FREE_ENTRIES
     ):
         return dataclasses.replace(problem, storage="matrix_free")
-    check_dense_size(problem, entries, "sparse" in offered and not has_libraries)
+    check_dense_size(problem, entries, large and "sparse" in offered and not _has_libraries())
     return problem
+
+
+def _has_libraries() -> bool:
+    """By importing them, since asdex can be installed beside a JAX that it does not work with."""
+    try:
+        for name in ("asdex", "feral"):
+            importlib.import_module(name)
+    except ImportError:
+        return False
+    return True
 
 
 def with_second_order(problem: FlatProblem) -> FlatProblem:
