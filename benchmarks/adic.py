@@ -1,14 +1,15 @@
 """ADIC on the small set under its paper's test, with exact and with noisy gradients."""
 
-import argparse
+import collections
 import copy
+import functools
 
 import jax
 import numpy as np
-import scipy.optimize
 
 import jaxcon
-from benchmarks import harness, peers
+from benchmarks import harness, peers, stepping
+from benchmarks.criticality import Criticality
 from benchmarks.cutest import judge, sets
 from benchmarks.harness import Row
 from benchmarks.noise import LEVELS, noisy_keywords
@@ -17,92 +18,104 @@ _PUBLISHED = {"projection": 0.712, "lp": 0.683, "scaled": 0.615}
 _SEEDS = 5
 
 
-def criticalities(callbacks: peers.Callbacks, x: np.ndarray) -> tuple[float, float, float]:
-    """χ_T and χ_N of (17) and (15), with the true gradient and best slacks; and the violation."""
-    problem, x = callbacks.problem, np.asarray(x)
-    rows, split = callbacks.constraints(x), problem.num_equalities
-    slacks = np.maximum(-rows[split:], 0)
-    residual = rows + np.r_[np.zeros(split), slacks]
-    jacobian = np.c_[callbacks.jacobian(x).reshape(len(rows), -1), np.eye(len(rows))[:, split:]]
-    gradient = np.r_[callbacks.gradient(x), 0 * slacks]
-    box = np.clip(
-        np.c_[np.r_[problem.lower - x, -slacks], np.r_[problem.upper - x, 1 + slacks]], -1, 1
+def exact(name: str, seconds: float) -> Row:
+    problem, solver = sets.build("small", name), jaxcon.ADIC()
+    derivatives, stated = judge.derivatives(problem), jaxcon.Problem(**problem.keywords())
+    state = stepping.solve(solver, stated, seconds)
+    at = Criticality(problem, derivatives, state.best.x)
+    judged = judge.solved(
+        *judge.measurer(problem, derivatives)(state.best.x), sets.best_known("small", name)
     )
-    if not all(np.isfinite(a).all() for a in (residual, jacobian, gradient)):
-        return np.inf, np.inf, np.inf
-    best = scipy.optimize.linprog(gradient, A_eq=jacobian, b_eq=0 * rows, bounds=box)
-    primal = -((residual @ jacobian)[:, None] * box).min(axis=1).sum()
-    return abs(best.fun) if best.success else np.inf, primal, np.abs(residual).max()
+    return {
+        "solved": at.dual() <= 1e-4 and at.primal <= 1e-5 and at.violation <= 1e-5,
+        "judged": judged,
+        "false": not judged and stepping.success(solver, stated, state),
+        "steps": state.steps,
+        "status": jaxcon.Status(int(state.status)).name,
+    }
 
 
-def measure(name: str, options: argparse.Namespace) -> Row:
-    problem = sets.build("small", name)
-    callbacks, measurer = peers.Callbacks(problem), judge.measurer(problem)
-    if options.study == "paper":
-        row = {}
-        for variant in _PUBLISHED:
-            solution = jaxcon.minimize(**problem.keywords(), solver=jaxcon.ADIC.paper(variant))
-            row[variant] = solution.status <= jaxcon.Status.INFEASIBLE
-        return row
-
-    solution = jaxcon.minimize(**problem.keywords(), solver=jaxcon.ADIC())
-    dual, primal, violation = criticalities(callbacks, solution.x)
-    row = {"solved": dual <= 1e-4 and primal <= 1e-5 and violation <= 1e-5, "steps": solution.steps}
-    row["false"] = solution.success and not judge.solved(
-        *measurer(solution.x), sets.best_known("small", name)
-    )
-    if options.study == "exact" or not row["solved"]:
-        return row
-
-    def outcome(x: np.ndarray) -> Row:
-        dual, primal, _ = criticalities(callbacks, x)
-        _, violation, residual = measurer(x)
-        return {
-            "critical": max(dual, primal) <= 1e-3,
-            "close": violation <= 1e-3 and residual <= 1e-2,
-        }
-
-    keywords = noisy_keywords(problem)
-    for level in LEVELS:
-        keys = map(jax.random.key, range(_SEEDS))
-        runs = [jaxcon.minimize(**keywords, args=(level,), key=key) for key in keys]
-        row[f"jaxcon {level}"] = [outcome(run.x) | {"claimed": run.success} for run in runs]
-        noisy, random = copy.copy(callbacks), np.random.default_rng(0)
-        noisy.gradient = lambda x, s=level, r=random: (
-            callbacks.gradient(x) * (1 + s * r.standard_normal(len(x)))
-        )
-        row[f"ipopt {level}"] = [
-            outcome(peers.interior_point("cyipopt", noisy, problem.x0, max_iter=300).x)
-        ]
-        row[f"slsqp {level}"] = [outcome(peers.slsqp(noisy, problem.x0).x)]
+def paper(name: str, seconds: float) -> Row:
+    """A variant stops only where the paper's test holds, at a feasible point or not."""
+    problem, row = jaxcon.Problem(**sets.build("small", name).keywords()), {}
+    for variant in _PUBLISHED:
+        state = stepping.solve(jaxcon.ADIC.paper(variant), problem, seconds)
+        row[variant] = {"status": jaxcon.Status(int(state.status)).name, "steps": state.steps}
     return row
 
 
+def noise(name: str, seconds: float) -> Row:
+    """The paper's protocol is to stop as soon as χ_N, and χ_T for the solver's own noisy gradient,
+    are at most 1e-3. The point at which the solver itself stops is judged with the true gradient.
+    """
+    problem, solver = sets.build("small", name), jaxcon.ADIC()
+    derivatives, keywords = judge.derivatives(problem), noisy_keywords(problem)
+    measurer, callbacks = judge.measurer(problem, derivatives), peers.Callbacks(problem)
+
+    def passes(x: np.ndarray, gradient: np.ndarray) -> bool:
+        at = Criticality(problem, derivatives, x)
+        return at.primal <= 1e-3 and at.dual(gradient) <= 1e-3
+
+    def close(x: np.ndarray) -> bool:
+        _, violation, residual = measurer(x)
+        return violation <= 1e-3 and residual <= 1e-2
+
+    def ours(level: float, seed: int) -> Row:
+        stated = jaxcon.Problem(**keywords, args=(level,), key=jax.random.key(seed))
+        passed, end = False, None
+        for state in stepping.slices(solver, stated, seconds, singly=100):
+            if not passed and float(state.violation) <= 0.1 and float(state.stationarity) <= 0.3:
+                passed = passes(state.method.previous.x, state.method.previous.gradient)
+            if end is None and int(state.status) != jaxcon.Status.RUNNING:
+                end = state
+            if passed and end is not None:
+                break
+        cut, end = end is None, end or state
+        near = close(end.best.x)
+        false = not near and stepping.success(solver, stated, end)
+        samples = end.method.sampler.drawn
+        return {"protocol": passed, "close": near, "false": false, "cut": cut, "samples": samples}
+
+    def theirs(peer: str, level: float) -> Row:
+        noisy, random, seen = copy.copy(callbacks), np.random.default_rng(0), []
+
+        def gradient(x: np.ndarray) -> np.ndarray:
+            seen.append((x.copy(), callbacks.gradient(x) * (1 + level * random.normal(size=len(x)))))
+            return seen[-1][1].copy()
+
+        noisy.gradient, noisy.most_iterations, noisy.most_seconds = gradient, 100, seconds
+        result = peers.PEERS[peer](noisy, problem.x0)
+        passed, near = any(passes(*pair) for pair in reversed(seen)), close(result.x)
+        return {"protocol": passed, "close": near, "false": result.claimed and not near}
+
+    row = {f"jaxcon {level}": [ours(level, seed) for seed in range(_SEEDS)] for level in LEVELS}
+    return row | {f"{p} {level}": [theirs(p, level)] for p in ("ipopt", "slsqp") for level in LEVELS}
+
+
 def main() -> None:
+    studies = {"exact": exact, "noise": noise, "paper": paper}
     parser = harness.parser(__doc__)
-    parser.add_argument("study", choices=("exact", "noise", "paper"))
+    parser.add_argument("study", choices=studies)
+    parser.add_argument("--seconds", type=float, default=5, help="the time limit of one solve")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    rows = harness.collect(
-        f"adic_{options.study}", sets.names("small"), lambda n: measure(n, options), options
-    )
-    if options.study == "paper":
+    names = sets.names("small")
+    if options.study == "noise":  # On the problems that `exact` has solved.
+        names = [name for name, row in harness.read("adic_exact").items() if row["solved"]]
+    measure = functools.partial(studies[options.study], seconds=options.seconds)
+    rows = harness.collect(f"adic_{options.study}", sorted(names), measure, options)
+    if options.study == "exact":
+        print(*(f"{key} {sum(row[key] for row in rows)}" for key in ("solved", "judged", "false")))
+        print("unsolved:", collections.Counter(row["status"] for row in rows if not row["solved"]))
+    elif options.study == "paper":
         for variant, published in _PUBLISHED.items():
-            print(
-                f"{variant}: {np.mean([row[variant] for row in rows]):.1%} (paper {published:.1%})"
-            )
-        return
-    solved = [row for row in rows if row["solved"]]
-    print(
-        f"solved {len(solved)} of {len(rows)}; false successes {sum(row['false'] for row in rows)}"
-    )
-    for key in [key for key in solved[0] if " " in key]:
-        runs = [run for row in solved for run in row[key]]
-        critical, close = (np.mean([run[what] for run in runs]) for what in ("critical", "close"))
-        false = sum(run.get("claimed", False) and not run["close"] for run in runs)
-        print(
-            f"{key:12} true χ ≤ 1e-3: {critical:.0%}; residual ≤ 1e-2: {close:.0%}; false {false}"
-        )
+            ends = collections.Counter(row[variant]["status"] for row in rows)
+            share = (ends["CONVERGED"] + ends["INFEASIBLE"]) / len(rows)
+            print(f"{variant}: {share:.1%} (paper {published:.1%}) {ends}")
+    else:
+        for key in [key for key in rows[0] if key != "name"]:
+            runs = [run for row in rows for run in row[key]]
+            print(key, *(f"{what} {np.mean([r[what] for r in runs]):.3f}" for what in runs[0]))
 
 
 if __name__ == "__main__":

@@ -17,6 +17,8 @@ _MOST_STEPS = 1000
 
 
 class SparseCallbacks(peers.Callbacks):
+    most_iterations = _MOST_STEPS
+
     def _add_derivatives(self) -> None:
         flat = flatten(jaxcon.Problem(**self.problem.keywords()))
         sparsity = choose_storage(flat, "sparse", ("sparse",), True, None).sparsity
@@ -50,9 +52,7 @@ def against_ipopt(test_set: str, name: str) -> Row:
     row: Row = {"n": len(problem.x0), "setup": setup}
     solvers = {
         "jaxcon": lambda: ours(problem.x0),
-        "ipopt": lambda: peers.interior_point(
-            "cyipopt", callbacks, problem.x0, max_iter=_MOST_STEPS
-        ),
+        "ipopt": lambda: peers.PEERS["ipopt"](callbacks, problem.x0),
     }
     for solver, solve in solvers.items():
         result, seconds = harness.timed(solve)

@@ -11,9 +11,7 @@ import scipy.optimize
 
 from benchmarks.cutest.loader import CutestProblem
 
-MAX_ITERATIONS = 3000
-_MOST_SECONDS = 60.0
-_OPTIONS = {"print_level": 0, "sb": "yes", "max_iter": MAX_ITERATIONS, "constr_viol_tol": 1e-7}
+_OPTIONS = {"print_level": 0, "sb": "yes", "constr_viol_tol": 1e-7}
 
 
 class Result(NamedTuple):
@@ -25,6 +23,8 @@ class Result(NamedTuple):
 
 class Callbacks:
     """The methods that IPOPT and POUNCE call, with dense derivatives."""
+
+    most_iterations, most_seconds = 3000, 60.0
 
     def __init__(self, problem: CutestProblem) -> None:
         self.problem, self.steps, self.deadline = problem, 0, 0.0
@@ -66,7 +66,7 @@ def on_host(function: Callable[..., jax.Array]) -> Callable[..., np.ndarray]:
     return lambda *inputs: np.array(compiled(*inputs))
 
 
-def interior_point(package: str, callbacks: Callbacks, x0: np.ndarray, **options: Any) -> Result:
+def interior_point(package: str, callbacks: Callbacks, x0: np.ndarray) -> Result:
     """`package` is "cyipopt" or "pounce", which have one interface."""
     problem = callbacks.problem
     low = np.r_[np.zeros(problem.num_equalities), np.full(problem.num_inequalities, -np.inf)]
@@ -79,10 +79,10 @@ def interior_point(package: str, callbacks: Callbacks, x0: np.ndarray, **options
         cl=low,
         cu=np.zeros(len(low)),
     )
-    for name, value in (_OPTIONS | options).items():
+    limits = {"max_iter": callbacks.most_iterations, "max_wall_time": float(callbacks.most_seconds)}
+    for name, value in (_OPTIONS | limits).items():
         nlp.add_option(name, value)
-    nlp.add_option("max_wall_time", _MOST_SECONDS)
-    callbacks.steps, callbacks.deadline = 0, time.perf_counter() + _MOST_SECONDS
+    callbacks.steps, callbacks.deadline = 0, time.perf_counter() + callbacks.most_seconds
     x, info = nlp.solve(np.array(x0))
     return Result(np.asarray(x), callbacks.steps, info["status"] in (0, 1), info["mult_g"])
 
@@ -108,7 +108,7 @@ def slsqp(callbacks: Callbacks, x0: np.ndarray) -> Result:
         method="SLSQP",
         bounds=scipy.optimize.Bounds(problem.lower, problem.upper),
         constraints=constraints,
-        options={"ftol": 1e-12, "maxiter": MAX_ITERATIONS},
+        options={"ftol": 1e-12, "maxiter": callbacks.most_iterations},
     )
     return Result(result.x, result.get("nit", 0), bool(result.success))
 

@@ -12,6 +12,11 @@ from jaxcon._problem.flat import FlatProblem
 # standard errors.
 LEAST_SAMPLES = 64
 CONFIDENCE = 3.0
+# A large count is drawn in vectorised blocks, of at most this many samples and this many numbers.
+_BLOCK_SAMPLES, _BLOCK_NUMBERS = 256, 2**14
+
+
+_Moments = tuple[Array, Array, Array]  # The count, the mean, and the sum of squared deviations.
 
 
 class Estimate(NamedTuple):
@@ -26,13 +31,20 @@ def estimate_gradient(problem: FlatProblem, x: Array, key: Array | None, count: 
         return Estimate(problem.gradient(x), jnp.zeros_like(x))
     assert key is not None
 
-    def draw(index: Array, moments: tuple[Array, Array]) -> tuple[Array, Array]:
-        mean, squares = moments  # Welford's update.
-        sample = oracle(x, jax.random.fold_in(key, index))
-        updated = mean + (sample - mean) / (index + 1).astype(x.dtype)
-        return updated, squares + (sample - mean) * (sample - updated)
+    def draw(width: int, end: Array, moments: _Moments) -> _Moments:
+        def take_in(moments: _Moments) -> _Moments:
+            drawn, mean, squares = moments  # Welford's update, for a block.
+            indices = drawn + jnp.arange(width, dtype=drawn.dtype)
+            gaps = jax.vmap(lambda i: oracle(x, jax.random.fold_in(key, i)))(indices) - mean
+            move = gaps.sum(axis=0) / (drawn + width).astype(x.dtype)
+            return drawn + width, mean + move, squares + jnp.sum(gaps * (gaps - move), axis=0)
 
-    mean, squares = lax.fori_loop(jnp.int32(0), count, draw, (jnp.zeros_like(x),) * 2)
+        return lax.while_loop(lambda moments: moments[0] < end, take_in, moments)
+
+    # Single draws come first, so that samples that agree have gaps of exactly zero.
+    width = min(max(_BLOCK_NUMBERS // len(x), 1), _BLOCK_SAMPLES)
+    nothing = (jnp.int32(0), jnp.zeros_like(x), jnp.zeros_like(x))
+    _, mean, squares = draw(width, count, draw(1, (count - 1) % width + 1, nothing))
     samples = count.astype(x.dtype)
     return Estimate(mean, jnp.sqrt(jnp.abs(squares) / jnp.maximum(samples * (samples - 1), 1)))
 

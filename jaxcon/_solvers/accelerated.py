@@ -112,13 +112,6 @@ def advance(
         problem, state._replace(radius=radius), point, gradient, normal, live
     )
     pull = point.jacobian.rmatvec(multipliers)
-    along = norm(step - normal)
-    feasible_enough = norm(normal) <= jnp.where(length < 1, along, jnp.maximum(radius, along))
-    step = jnp.where(feasible_enough, step, normal)
-    moved = move(problem, x, step)
-    promise = -dot(gradient + pull, step)
-    if problem.regularizer is not None:
-        promise += problem.regularizer(x) - problem.regularizer(moved)
 
     def measure(uncertainty: Array | float) -> Residuals:
         return residuals(
@@ -136,6 +129,15 @@ def advance(
     measured, sampler, trusted = sampling.assess(
         problem, state.sampler, estimate, measure, noisy_tolerance
     )
+    along = norm(step - normal)
+    feasible_enough = norm(normal) <= jnp.where(length < 1, along, jnp.maximum(radius, along))
+    # Once only noise is left, a tangential step would just spoil the feasibility.
+    feasible_enough &= ~trusted.settled | (measured.infeasibility <= tolerance.accept)
+    step = jnp.where(feasible_enough, step, normal)
+    moved = move(problem, x, step)
+    promise = -dot(gradient + pull, step)
+    if problem.regularizer is not None:
+        promise += problem.regularizer(x) - problem.regularizer(moved)
     stepped = state._replace(
         x=moved,
         multipliers=multipliers,
