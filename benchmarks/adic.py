@@ -80,7 +80,9 @@ def noise(name: str, seconds: float) -> Row:
         noisy, random, seen = copy.copy(callbacks), np.random.default_rng(0), []
 
         def gradient(x: np.ndarray) -> np.ndarray:
-            seen.append((x.copy(), callbacks.gradient(x) * (1 + level * random.normal(size=len(x)))))
+            seen.append(
+                (x.copy(), callbacks.gradient(x) * (1 + level * random.normal(size=len(x))))
+            )
             return seen[-1][1].copy()
 
         noisy.gradient, noisy.most_iterations, noisy.most_seconds = gradient, 100, seconds
@@ -89,7 +91,9 @@ def noise(name: str, seconds: float) -> Row:
         return {"protocol": passed, "close": near, "false": result.claimed and not near}
 
     row = {f"jaxcon {level}": [ours(level, seed) for seed in range(_SEEDS)] for level in LEVELS}
-    return row | {f"{p} {level}": [theirs(p, level)] for p in ("ipopt", "slsqp") for level in LEVELS}
+    return row | {
+        f"{p} {level}": [theirs(p, level)] for p in ("ipopt", "slsqp") for level in LEVELS
+    }
 
 
 def main() -> None:

@@ -55,7 +55,9 @@ def advance(
 
     passes = finite & (report.residuals.error <= tolerance.target)
     moving = budget.live & finite & ~pushed
-    stepped, accepted, saddle = _newton_step(view, point, state, tolerance, passes, moving)
+    stepped, accepted, saddle = _newton_step(
+        view, point, state, tolerance, report.residuals.infeasibility, passes, moving
+    )
     news = supervision.News(
         finite=finite | pushed,
         converged=passes & ~saddle & (~pushed | warm),
@@ -90,13 +92,22 @@ def _measure(
 
 
 def _newton_step(
-    view: Scaled, point: Expansion, state: State, tolerance: Tolerance, passes: Array, live: Array
+    view: Scaled,
+    point: Expansion,
+    state: State,
+    tolerance: Tolerance,
+    infeasibility: Array,
+    passes: Array,
+    live: Array,
 ) -> tuple[State, Array, Array]:
     """The state after a step, whether one was accepted, and whether it leaves a saddle point."""
     iterate, units = state.iterate, state.units
     gradient_scale = jnp.maximum(largest(point.gradient), 1 / jnp.maximum(units.objective, 1))
     least_barrier = tolerance.target / 11 * jnp.minimum(gradient_scale, 1)
     floor = tolerance.target / 2 / jnp.max(units.rows, initial=1.0)
+    # Where no multipliers exist, each gain in feasibility raises them and spoils stationarity.
+    runaway = largest(view.multipliers(iterate)) > 1e3 * jnp.maximum(1, largest(point.gradient))
+    floor = jnp.where(runaway & (infeasibility <= tolerance.accept / 2), jnp.inf, floor)
     weights, changed = before_step(view, point, iterate, state.weights, least_barrier, floor)
     memory = state.filter._replace(violations=jnp.where(changed, jnp.inf, state.filter.violations))
 

@@ -31,7 +31,11 @@ def before_step(
     least_barrier: Array,
     floor: Array,
 ) -> tuple[Weights, Array]:
-    """Move on from a subproblem that is nearly solved. Also returns whether it changed."""
+    """Move on from a subproblem that is nearly solved. Also returns whether it changed.
+
+    A violation below `floor` is no reason to raise the penalty; an infinite one holds the
+    reference too.
+    """
     multipliers = view.multipliers(iterate)
     residual = point.constraints + view.pad(view.slacks(iterate.gaps))
     violation = norm(residual)
@@ -63,6 +67,7 @@ def before_step(
         violation <= jnp.maximum(0.9 * weights.reference_violation, 0.1 * barrier)
     )
     too_weak = ~improved & solved(barrier, relaxed) & (violation > floor)
+    improved &= jnp.isfinite(floor)
     penalty = jnp.where(too_weak, 10 * weights.penalty, weights.penalty)
     return weights._replace(
         barrier=barrier,
@@ -80,8 +85,12 @@ def after_step(sub: Subproblem, newton: Direction, outcome: Outcome, floor: Arra
     weights = sub.weights
     shift = sub.multipliers + newton.multipliers - weights.reference
     left = ratio(sub.regularisation * norm(shift), sub.violation)
-    settled = dual_residual(sub.view, sub.point, sub.iterate) <= 0.1 * largest(sub.multipliers)
-    grow = (sub.violation > floor) & ((left > 1) | ((left > 0.9) & settled))
+    unsettled = dual_residual(sub.view, sub.point, sub.iterate)
+    crawling = (left > 0.9) & (unsettled <= 0.1 * largest(sub.multipliers))
+    # The multipliers move by about the penalty in a step, and the norm of many of them is large.
+    outgrown = (norm(sub.multipliers) > weights.penalty / 10) & (outcome.cut > 0.9)
+    crawling |= outgrown & (left > 0.2) & (unsettled <= 0.02 * largest(sub.point.gradient))
+    grow = (sub.violation > floor) & ((left > 1) | crawling)
     shrink = (left < 0.01) & (sub.regularisation > sub.range[0])
     penalty = jnp.where(shrink, jnp.maximum(weights.penalty / 2, _LEAST_PENALTY), weights.penalty)
     penalty = jnp.where(grow, 5 * penalty, penalty)
