@@ -25,12 +25,16 @@ def split(name: str) -> Row:
         problem.x0,
         equality=lambda x: problem.equality(x)[::2],
         cheap_equality=lambda x: problem.equality(x)[1::2],
+        inequality=lambda x: problem.inequality(x)[::2],
+        cheap_inequality=lambda x: problem.inequality(x)[1::2],
         bounds=problem.keywords()["bounds"],
         tol=_TOLERANCE,
         max_steps=_MOST_STEPS,
     )
-    rows = np.asarray(jax.jit(problem.equality)(found.x))
-    solved = rows[::2] @ rows[::2] / 2 <= _GOAL and np.abs(rows[1::2]).max(initial=0) <= 1e-6
+    c, g = np.split(jax.jit(problem.constraints)(found.x), [problem.num_equalities])
+    c, g = np.abs(c), np.maximum(g, 0)
+    expensive, cheap = np.r_[c[::2], g[::2]], np.r_[c[1::2], g[1::2]]
+    solved = expensive @ expensive / 2 <= _GOAL and cheap.max(initial=0) <= 1e-6
     return {
         "n": len(problem.x0),
         "solved": solved,

@@ -8,8 +8,6 @@ from jax import Array, lax
 
 from jaxcon._arrays import (
     all_finite,
-    concatenate,
-    dot,
     epsilon,
     is_double,
     norm,
@@ -19,13 +17,14 @@ from jaxcon._arrays import (
     when,
 )
 from jaxcon._feasibility.models import Expensive, Model
-from jaxcon._minimize import minimize
+from jaxcon._feasibility.subproblem import solve_subproblem
 from jaxcon._problem.flat import FlatProblem
 from jaxcon._problem.optimality import Tolerance
 from jaxcon._solvers.primal_dual.solver import PrimalDual
 from jaxcon._status import Status, first_of, has
 
-_SUBPROBLEM_STEPS = 500
+# Moves onto the cheap constraints. Each is centred where the last gave up, which eases the next.
+_APPROACHES = 10
 
 
 class State(NamedTuple):
@@ -75,7 +74,11 @@ def _advance(
     """The first pass has no model, so it only moves the start onto the cheap constraints."""
     first = state.evaluations == 0
     value = expensive.infeasibility(state.model.rows)
-    x, step, criticality, inner_status = _subproblem(expensive, cheap, state, first)
+    forced = first | state.nudge
+    centre = jnp.where(state.nudge, 1e-2 * (1 + jnp.abs(state.x)) * scatter_pattern(state.x), 0)
+    x, step, criticality, inner_status = solve_subproblem(
+        expensive, cheap, state.x, state.model, state.weight, forced, centre
+    )
     # A loose `tol` is for the expensive rows. The cheap ones hold as tightly as the solver's.
     strict = PrimalDual()._tolerance(cheap)
     x = jnp.where(
@@ -83,7 +86,6 @@ def _advance(
     )
     allowed = cheap.violation(cheap.constraints(x)) <= strict.accept
     promised = value - expensive.predict(state.model, step)
-    forced = first | state.nudge
     worthwhile = allowed & (forced | (promised > 100 * epsilon(x) * value))
 
     live = has(state.status, Status.RUNNING)
@@ -108,13 +110,14 @@ def _advance(
     spent = ~forced & ((allowed & ~worthwhile) | (weight > 1 / epsilon(x) ** 2))
     stationary = criticality <= (1e-4 if is_double(x) else 1e-2) * steepness
     # A start can be a stationary point of Φ by its symmetry alone.
-    nudge = spent & (state.steps == 0) & (residual > tolerance.accept)
+    nudge = spent & (state.evaluations == 1) & (residual > tolerance.accept)
+    nudge &= jnp.isinf(state.kappa)
     status = first_of(
         (first & ~allowed & has(inner_status, Status.NON_FINITE), Status.NON_FINITE),
         (first & ~allowed & has(inner_status, Status.INFEASIBLE), Status.INFEASIBLE),
-        (first & ~allowed, Status.STALLED),
-        (residual <= tolerance.target, Status.CONVERGED),
-        (first & ~usable, Status.NON_FINITE),
+        (first & ~allowed & (state.steps + 2 >= _APPROACHES), Status.STALLED),
+        ((residual <= tolerance.target) & (allowed | ~first), Status.CONVERGED),
+        (first & allowed & ~usable, Status.NON_FINITE),
         (spent & (residual <= tolerance.accept), Status.CONVERGED),
         (spent & ~nudge & stationary, Status.INFEASIBLE),
         (spent & ~nudge, Status.STALLED),
@@ -133,52 +136,3 @@ def _advance(
         nudge=nudge,
         status=status,
     )
-
-
-def _subproblem(
-    expensive: Expensive, cheap: FlatProblem, state: State, first: Array
-) -> tuple[Array, Array, Array, Array]:
-    """The trial point, the step to it, the criticality at x, and the inner solver's status."""
-    problem, x = expensive.problem, state.x
-    size, reach = problem.size, 1 + norm(x)
-    value = expensive.infeasibility(state.model.rows)
-    forced = first | state.nudge
-    centre = jnp.where(state.nudge, 1e-2 * (1 + jnp.abs(x)) * scatter_pattern(x), 0)
-    centre = jnp.pad(centre, (0, expensive.num_slacks))
-
-    def regularised(step: Array) -> Array:
-        square = dot(step - centre, step - centre)
-        power = square / reach**2
-        if expensive.order > 1:
-            power = (power + epsilon(x) ** 4) ** ((expensive.order + 1) / 2)
-        model = expensive.predict(state.model, step) / jnp.where(value > 0, value, 1)
-        return jnp.where(forced, square / 2, model + state.weight * power)
-
-    def moved(step: Array) -> Array:
-        return problem.clip(x + step[:size])
-
-    def rows(step: Array) -> Array:
-        # The unclipped derivative, at a point that rounding has not pushed outside the bounds.
-        inside = x + step[:size]
-        return cheap.constraints(inside + lax.stop_gradient(moved(step) - inside))
-
-    slacks = expensive.slacks(state.model.rows)
-    lower = concatenate([problem.lower - x, -slacks])
-    upper = concatenate([problem.upper - x, jnp.full_like(slacks, jnp.inf)])
-    found = minimize(
-        regularised,
-        jnp.zeros_like(centre),
-        equality=lambda step: rows(step)[: cheap.num_equalities],
-        inequality=lambda step: rows(step)[cheap.num_equalities :],
-        bounds=(
-            lower if problem.has_lower or len(slacks) else None,
-            upper if problem.has_upper else None,
-        ),
-        solver=PrimalDual(),
-        max_steps=_SUBPROBLEM_STEPS,
-        chunk_size=None,
-    )
-    # At the subproblem's solution, the cheap constraints' terms cancel its gradient.
-    gradient = jax.grad(regularised)
-    left = (gradient(jnp.zeros_like(centre)) - gradient(found.x)) * value
-    return moved(found.x), found.x, ratio(norm(left), jnp.sqrt(value)), found.status

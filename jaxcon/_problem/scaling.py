@@ -13,6 +13,7 @@ from jaxcon._problem.flat import Expansion, FlatProblem
 
 # A variable keeps its unit unless the evidence is off by more than this factor.
 _VARIABLE_MARGIN = 1e3
+_NEARLY_MET = 1e-5
 # A function keeps its unit while its slope lies between these.
 _GENTLE, _STEEP_OBJECTIVE, _STEEP_ROW = 1e-2, 1e2, 1e1
 
@@ -77,6 +78,8 @@ def _variable_units(
 
     terms = scaled(jacobian, jnp.ones_like(constraints), size).largest(axis=1)
     terms = jnp.maximum(terms, jnp.abs(constraints))
+    # A row that all but holds at x = 0 would pass for a sign of tiny variables.
+    terms = jnp.where((terms < _NEARLY_MET) & (term > 0), 0, terms)
     influences = jacobian.map(lambda a, t, _: finite_or(ratio(jnp.abs(a), t), 0.0), terms, ones)
     lengths = influences.map(lambda a, *_: ratio(1.0, a), terms, ones)
     shortest = ratio(1.0, jnp.maximum(influences.largest(axis=0), influence))

@@ -20,7 +20,12 @@ from jaxcon._solvers.protocol import Budget, Report
 
 
 def advance(
-    problem: FlatProblem, state: State, budget: Budget, tolerance: Tolerance, restarts: int
+    problem: FlatProblem,
+    state: State,
+    budget: Budget,
+    tolerance: Tolerance,
+    restarts: int,
+    first_barrier: float,
 ) -> tuple[State, Report]:
     """Measure the iterate, take a Newton step from it, and decide whether to stop or restart."""
     fresh = state.attempt.age == 0
@@ -40,9 +45,8 @@ def advance(
             curvatures = point.hessian.diagonal()
         else:
             curvatures = probe_curvatures(problem.gradient, x, problem.lower, problem.upper)
-        return open_attempt(
-            problem, state, point, natural_units(problem, x, point, curvatures), warm
-        )
+        units = natural_units(problem, x, point, curvatures)
+        return open_attempt(problem, state, point, units, warm, first_barrier)
 
     state = when(fresh & budget.live, reopen, state)
     report = _measure(problem, state, point, x, multipliers)

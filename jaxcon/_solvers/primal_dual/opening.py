@@ -47,7 +47,12 @@ def initial_state(problem: FlatProblem, warm: WarmStart | None, quasi_newton: bo
 
 
 def open_attempt(
-    problem: FlatProblem, state: State, point: Expansion, units: Units, warm: Array
+    problem: FlatProblem,
+    state: State,
+    point: Expansion,
+    units: Units,
+    warm: Array,
+    cold_barrier: float,
 ) -> State:
     """The state in new units, strictly inside the bounds. `warm` keeps its multipliers."""
     old, view = Scaled(problem, state.units), Scaled(problem, units)
@@ -66,7 +71,7 @@ def open_attempt(
     near = jnp.clip(finite_or(error, 1.0) * 1e-3, 1e-7 if view.double else 1e-5, BARRIER)
     # Later attempts differ in their weights as well as their starts.
     vary = (state.attempt.restarts % 3).astype(x.dtype)
-    barrier = jnp.where(warm, near, BARRIER * 10**vary)
+    barrier = jnp.where(warm, near, cold_barrier * 10**vary)
     penalty = PENALTY * 30**vary * jnp.where(warm, jnp.maximum(1, largest(multipliers)), 1)
 
     width = view.upper - view.lower

@@ -34,6 +34,7 @@ class PrimalDual(Solver):
     _takes: ClassVar[tuple[str, ...]] = ("inequality", "bounds")
     _storages = ("dense", "sparse")
     _second_order = True
+    _first_barrier: ClassVar[float] = opening.BARRIER
     _double, _single = (1e-8, 1e-6), (1e-5, 1e-4)
 
     def __check_init__(self) -> None:
@@ -56,7 +57,8 @@ class PrimalDual(Solver):
     def _advance(
         self, problem: FlatProblem, state: PyTree, budget: Budget
     ) -> tuple[PyTree, Report]:
-        return iteration.advance(problem, state, budget, self._tolerance(problem), self.restarts)
+        settings = self._tolerance(problem), self.restarts, self._first_barrier
+        return iteration.advance(problem, state, budget, *settings)
 
 
 class PaperPrimalDual(PrimalDual):

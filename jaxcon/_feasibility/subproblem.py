@@ -1,0 +1,115 @@
+"""Minimising the regularised model subject to the cheap constraints."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcon._arrays import concatenate, dot, epsilon, norm, ratio, select
+from jaxcon._feasibility.models import Expensive, Model
+from jaxcon._problem.flat import FlatProblem
+from jaxcon._problem.problem import Problem
+from jaxcon._solvers import driver
+from jaxcon._solvers.primal_dual.solver import PrimalDual
+from jaxcon._status import Status, has
+
+_MOST_STEPS = 150
+
+
+class Trial(NamedTuple):
+    x: Array
+    step: Array  # In x and any slacks.
+    criticality: Array  # At the point that the step leaves.
+    status: Array  # Of the inner solve.
+
+
+def solve_subproblem(
+    expensive: Expensive,
+    cheap: FlatProblem,
+    x: Array,
+    model: Model,
+    weight: Array,
+    forced: Array,
+    centre: Array,
+) -> Trial:
+    """The step from x. A `forced` one ignores the model, and comes nearest to `centre`."""
+    problem = expensive.problem
+    size, reach = problem.size, 1 + norm(x)
+    value = expensive.infeasibility(model.rows)
+    unit = jnp.where(value > 0, value, 1)
+    centre = jnp.pad(centre, (0, expensive.num_slacks))
+    # One full row of J would fill JᵀJ, so a sparse model's residuals get variables of their own.
+    lifted = len(model.rows) if problem.sparsity is not None and not model.derivatives else 0
+
+    def regularised(step: Array, modelled: Array) -> Array:
+        square = dot(step - centre, step - centre)
+        power = square / reach**2
+        if expensive.order > 1:
+            power = (power + epsilon(x) ** 4) ** ((expensive.order + 1) / 2)
+        return jnp.where(forced, square / 2, modelled + weight * power)
+
+    def relative_model(step: Array) -> Array:
+        return regularised(step, expensive.predict(model, step) / unit)
+
+    def objective(variables: tuple[Array, Array]) -> Array:
+        step, residuals = variables
+        return regularised(step, dot(residuals, residuals)) if lifted else relative_model(step)
+
+    def moved(step: Array) -> Array:
+        return problem.clip(x + step[:size])
+
+    def rows(variables: tuple[Array, Array]) -> tuple[list[Array], list[Array]]:
+        step, residuals = variables
+        # The unclipped derivative, at a point that rounding has not pushed outside the bounds.
+        inside = x + step[:size]
+        own = cheap.constraints(inside + lax.stop_gradient(moved(step) - inside))
+        parts = [jnp.split(own, [cheap.num_equalities])]
+        if lifted:
+            linear = (model.rows + model.jacobian.matvec(step)) / jnp.sqrt(2 * unit)
+            parts.append(jnp.split(linear - residuals, [problem.num_equalities]))
+        return [part[0] for part in parts], [part[1] for part in parts]
+
+    slacks = expensive.slacks(model.rows)
+    lower = concatenate([problem.lower - x, -slacks])
+    upper = concatenate([problem.upper - x, jnp.full_like(slacks, jnp.inf)])
+    stated = Problem(
+        objective,
+        (jnp.zeros_like(centre), expensive.excess(model.rows)[:lifted] / jnp.sqrt(2 * unit)),
+        equality=lambda variables: rows(variables)[0],
+        inequality=lambda variables: rows(variables)[1],
+        bounds=(
+            (lower, -jnp.inf) if problem.has_lower or len(slacks) else None,
+            (upper, jnp.inf) if problem.has_upper else None,
+        ),
+    )
+    variables, status = _lowest_feasible(stated)
+    step = variables[: len(centre)]
+    # At the subproblem's solution, the cheap constraints' terms cancel its gradient.
+    gradient = jax.grad(relative_model)
+    left = (gradient(jnp.zeros_like(step)) - gradient(step)) * value
+    return Trial(moved(step), step, ratio(norm(left), jnp.sqrt(value)), status)
+
+
+class _Inner(PrimalDual):
+    # The model is at most 1, and the usual barrier over many rows would outweigh it.
+    _first_barrier = 1e-3
+
+
+def _lowest_feasible(stated: Problem) -> tuple[Array, Array]:
+    """The flat solution and the status; if the solve fails, its lowest feasible iterate."""
+    solver = _Inner()
+    problem, _ = solver._prepare(stated, None)
+    accept = solver._tolerance(problem).accept
+
+    def iterate(carry: tuple[driver.State, Array, Array]) -> tuple[driver.State, Array, Array]:
+        state, least, lowest = carry
+        state = solver._iterate(problem, state, _MOST_STEPS)
+        value = problem.smooth_objective(state.iterate)
+        lower = (state.violation <= accept) & (value < least)
+        return state, *select(lower, (value, state.iterate), (least, lowest))
+
+    start = (driver.begin(solver, problem, None, 0), problem.zeros() + jnp.inf, problem.start)
+    state, least, lowest = lax.while_loop(lambda carry: ~carry[0].done, iterate, start)
+    fall_back = ~has(state.status, Status.CONVERGED) & jnp.isfinite(least)
+    return jnp.where(fall_back, lowest, state.best.x), state.status
