@@ -31,6 +31,7 @@ class State(NamedTuple):
     x: Array
     model: Model
     weight: Array  # σ over Φ, with lengths relative to 1 + ‖x‖.
+    leash: Array  # The longest such step that is worth an evaluation.
     steps: Array
     evaluations: Array
     criticality: Array  # ‖∇Φ + the cheap constraints' terms‖ / √Φ
@@ -50,6 +51,7 @@ def search(expensive: Expensive, cheap: FlatProblem, tolerance: Tolerance, max_s
         x=x,
         model=blank,
         weight=zero + (1e-2 if blank.derivatives else 1e-7),
+        leash=zero + 1,
         steps=jnp.int32(-1),
         evaluations=jnp.int32(0),
         criticality=zero + jnp.inf,
@@ -86,7 +88,9 @@ def _advance(
     )
     allowed = cheap.violation(cheap.constraints(x)) <= strict.accept
     promised = value - expensive.predict(state.model, step)
-    worthwhile = allowed & (forced | (promised > 100 * epsilon(x) * value))
+    promising = promised > 100 * epsilon(x) * value
+    length = norm(step) / (1 + norm(state.x))
+    worthwhile = allowed & (forced | (promising & (length <= state.leash)))
 
     live = has(state.status, Status.RUNNING)
     trial = when(worthwhile & live, lambda _: expensive.evaluate(x), state.model)
@@ -95,19 +99,15 @@ def _advance(
     usable = worthwhile & all_finite(trial)
     accepted = usable & (forced | (achieved > 1e-4))
 
-    # After a poor step, σ is set so that the next is a few times shorter.
-    length = norm(step) / (1 + norm(state.x))
     matching = ratio(jnp.abs(promised), value * length ** (expensive.order + 1), 1.0)
-    raised = jnp.maximum(4 * state.weight, matching * jnp.where(accepted, 0.1, 0.5))
-    weight = jnp.where(
-        achieved > 0.75, state.weight / 5, jnp.where(achieved > 0.25, state.weight, raised)
-    )
-    weight = jnp.where(forced & usable, state.weight, jnp.where(usable, weight, raised))
+    weight = _next_weight(state, matching, length, jnp.where(usable, achieved, 0))
+    weight = jnp.where(forced & (usable | first), state.weight, weight)
+    faithful = accepted & ~forced & (jnp.abs(achieved - 1) < 0.05)
 
     model = select(accepted | (first & worthwhile), trial, state.model)
     residual = jnp.sqrt(2 * expensive.infeasibility(model.rows))
     steepness = jnp.fmax(state.steepness, norm(model.jacobian.entries))
-    spent = ~forced & ((allowed & ~worthwhile) | (weight > 1 / epsilon(x) ** 2))
+    spent = ~forced & ((allowed & ~promising) | (weight > 1 / epsilon(x) ** 2))
     stationary = criticality <= (1e-4 if is_double(x) else 1e-2) * steepness
     # A start can be a stationary point of Φ by its symmetry alone.
     nudge = spent & (state.evaluations == 1) & (residual > tolerance.accept)
@@ -128,6 +128,7 @@ def _advance(
         x=jnp.where(accepted | first, x, state.x),
         model=model,
         weight=jnp.where(nudge, state.weight, jnp.maximum(weight, 1e-12)),
+        leash=jnp.where(faithful, jnp.maximum(state.leash, 100 * length), state.leash),
         steps=state.steps + 1,
         evaluations=state.evaluations + worthwhile.astype(jnp.int32),
         criticality=criticality,
@@ -136,3 +137,14 @@ def _advance(
         nudge=nudge,
         status=status,
     )
+
+
+def _next_weight(state: State, matching: Array, length: Array, achieved: Array) -> Array:
+    """`matching` is the weight whose term equals the decrease that the step promised."""
+    lowered = state.weight / jnp.where(achieved > 0.95, 30.0, 5.0).astype(length.dtype)
+    # After a poor step, the next is a few times shorter; after one too long, about the leash.
+    share = jnp.where(
+        achieved > 1e-4, 0.1, jnp.where(length > state.leash, length / state.leash / 8, 0.5)
+    )
+    raised = jnp.maximum(4 * state.weight, share * matching)
+    return jnp.where(achieved > 0.75, lowered, jnp.where(achieved > 0.25, state.weight, raised))

@@ -74,6 +74,40 @@ class Rows:
         return _solver_from_gram(self.gram(metric), shift, rows)
 
 
+class DisjointRows:
+    """A Jacobian whose rows share no leaf, as for a norm on each layer. It is stored as their sum.
+
+    `owners` has the row of each leaf, or None.
+    """
+
+    def __init__(self, total: PyTree, owners: list[int | None], count: int) -> None:
+        self.total, self.owners, self.count = total, owners, count
+
+    def matvec(self, tangent: PyTree) -> Array:
+        leaves = jax.tree.leaves(self.total)
+        sums = [jnp.zeros((), leaves[0].dtype)] * self.count
+        for row, leaf, other in zip(self.owners, leaves, jax.tree.leaves(tangent), strict=True):
+            if row is not None:
+                sums[row] += dot(leaf, other)
+        return jnp.stack(sums)
+
+    def rmatvec(self, cotangent: Array) -> PyTree:
+        weights = iter([0 if row is None else cotangent[row] for row in self.owners])
+        return jax.tree.map(lambda leaf: next(weights) * leaf, self.total)
+
+    def squared_row_norms(self) -> Array:
+        return self.matvec(self.total)
+
+    def gram(self, metric: Linear | None = None) -> Array:
+        if metric is None:
+            return jnp.diag(self.squared_row_norms())
+        units = jnp.eye(self.count, dtype=jax.tree.leaves(self.total)[0].dtype)
+        return lax.map(lambda unit: self.matvec(metric(self.rmatvec(unit))), units)
+
+    def gram_solver(self, shift: Array, rows: Array, metric: Linear | None = None) -> GramSolver:
+        return _solver_from_gram(self.gram(metric), shift, rows)
+
+
 def _contract(rows: PyTree, other: PyTree, kept: int) -> Array:
     """Sum over the variables' axes; `other` keeps its first `kept`."""
 

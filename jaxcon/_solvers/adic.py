@@ -137,7 +137,7 @@ def _advance(
     slope = padded + point.jacobian.rmatvec(multipliers)
     primal = point.criticality(point.jacobian.rmatvec(point.residual))
     nearly_feasible = primal <= _SWITCH_RATIO * size * dual  # (3)
-    takes_normal = ~nearly_feasible if published else primal > 0
+    takes_normal = primal > 0  # Step 2 may be skipped where (3) holds, but then χ_N lingers.
 
     def normal(_: Array) -> Array:
         return _trust_region_step(point, primal) if published else _gauss_newton_step(point)

@@ -13,6 +13,7 @@ from jaxcon._problem.problem import Function
 from jaxcon._regularizers import AbstractRegularizer
 from jaxcon.optim import _averaging
 from jaxcon.optim._constraints import Bound, Constraints, held
+from jaxcon.optim._dependence import dependence
 from jaxcon.optim._projected import Projector
 from jaxcon.optim._transformation import Context, Inner, Result, transformation
 
@@ -88,7 +89,7 @@ def _start(stochastic: bool, problem: Bound) -> Memory:
 def _advance(context: Context) -> Result:
     problem, gradient, _, _, memory, inner = context
     moves = _moving_leaves(inner, gradient)
-    values, jacobian = problem.linearize(moves)
+    values, jacobian = problem.linearize(moves, whole=memory.averages is not None)
     if memory.subgradient is not None:
         gradient = add(gradient, memory.subgradient)
 
@@ -143,11 +144,5 @@ def _with_step_size(memory: Memory, update: PyTree, gradient: PyTree) -> tuple[M
 
 def _moving_leaves(inner: Inner, gradient: PyTree) -> PyTree:
     """For each leaf, whether the inner optimizer's update depends on the gradient at all."""
-    jaxpr = jax.make_jaxpr(lambda g: jax.tree.leaves(inner(g)[0]))(gradient).jaxpr
-    reached = set(map(id, jaxpr.invars))
-    for equation in jaxpr.eqns:
-        if not reached.isdisjoint(map(id, equation.invars)):
-            reached.update(map(id, equation.outvars))
-    return jax.tree.unflatten(
-        jax.tree.structure(gradient), [id(out) in reached for out in jaxpr.outvars]
-    )
+    sets = dependence(lambda gradient: inner(gradient)[0], gradient)
+    return jax.tree.unflatten(jax.tree.structure(gradient), [any(leaf.flat) for leaf in sets])

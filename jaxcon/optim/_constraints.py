@@ -10,7 +10,7 @@ import optax
 from jax import Array
 
 from jaxcon._arrays import PyTree, Scalar, concatenate, largest
-from jaxcon._linalg.jacobian import Jacobian, MatrixFree, Rows
+from jaxcon._linalg.jacobian import DisjointRows, Jacobian, MatrixFree, Rows
 from jaxcon._problem.bounds import bounded_leaves, read_bounds
 from jaxcon._problem.flat import flat_rows, without_vacuous
 from jaxcon._problem.layout import Layout
@@ -19,6 +19,7 @@ from jaxcon._problem.problem import Function, check_functions
 from jaxcon._problem.storage import MATRIX_FREE_ENTRIES
 from jaxcon._regularizers import AbstractRegularizer, check_regularizer
 from jaxcon._steps.projection import Prox, clip
+from jaxcon.optim._dependence import sole_rows
 from jaxcon.optim._state import RowMultipliers
 
 _MOST_CG_STEPS = 20
@@ -139,15 +140,19 @@ class Bound:
         wanted = self.constraints.linear_solver
         return wanted == "matrix_free" or (wanted == "auto" and too_large)
 
-    def linearize(self, moves: PyTree | None = None) -> Linearization:
-        """At x. Leaves whose flag in `moves` is False count as constants."""
+    def linearize(self, moves: PyTree | None = None, whole: bool = False) -> Linearization:
+        """At x. Leaves whose flag in `moves` is False count as constants. `whole` asks for `Rows`."""
 
         def values(x: PyTree) -> Array:
             return self.values(x if moves is None else held(x, self.x, moves))
 
-        if self.matrix_free:
+        compress = not whole and self.constraints.linear_solver != "matrix_free"
+        owners = sole_rows(self.values, self.x, self.num_rows) if compress else None
+        if owners is None and self.matrix_free:
             return Linearization(*MatrixFree.linearize(values, self.x, _MOST_CG_STEPS))
         at, pull_back = jax.vjp(values, self.x)
+        if owners is not None:
+            return Linearization(at, DisjointRows(pull_back(jnp.ones_like(at))[0], owners, len(at)))
         return Linearization(
             at, Rows(jax.vmap(pull_back)(jnp.eye(self.num_rows, dtype=self.dtype))[0])
         )

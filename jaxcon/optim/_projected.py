@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcon._arrays import PyTree, add, dot, norm, ratio
-from jaxcon._linalg.jacobian import Gram, Jacobian, Rows
+from jaxcon._linalg.jacobian import DisjointRows, Gram, Jacobian, Rows
 from jaxcon._steps.projection import Prox, project
 from jaxcon.optim._constraints import Bound
 
@@ -18,7 +18,7 @@ class Projector:
 
     def __init__(self, problem: Bound, jacobian: Jacobian) -> None:
         self.problem, self.jacobian = problem, jacobian
-        self.gram = Gram(jacobian.gram()) if isinstance(jacobian, Rows) else None
+        self.gram = Gram(jacobian.gram()) if isinstance(jacobian, Rows | DisjointRows) else None
         self.squares = (self.gram or jacobian).squared_row_norms()
         # Boundary conditions give nearly dependent rows, and holding those exactly takes long
         # steps that undo the training. The more rows, the more rounding in the Gram matrix too.
