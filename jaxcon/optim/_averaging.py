@@ -17,6 +17,7 @@ from jaxcon.optim._projected import Projector
 
 _JACOBIAN_WEIGHT, _VALUE_WEIGHT, _MULTIPLIER_WEIGHT = 0.05, 0.01, 0.02
 _NORMAL_SHARE = 0.3
+_HORIZON = 300  # The steps over which an inequality may use up its room.
 
 
 class Averages(NamedTuple):
@@ -70,14 +71,18 @@ def observe(
     ), fresh
 
 
-def multipliers(averages: Averages, projector: Projector, cone: Array) -> Array:
-    """Those that make the mean of J̄ (g + Jᵀλ) vanish on the active rows."""
+def multipliers(averages: Averages, projector: Projector, step_size: Array) -> Array:
+    """Those that make the mean of J̄ (g + Jᵀλ) vanish, or take up a row's room only slowly.
+
+    Noise moves the mean value to and fro across zero, so a test of activity would flicker.
+    """
     assert projector.gram is not None
+    room = projector.problem.excess(averages.values) - averages.values
     # The sampled products need not be positive definite; a little of J̄ J̄ᵀ steadies them.
     values, vectors = jnp.linalg.eigh((averages.gram + averages.gram.T) / 2)
     definite = jnp.matmul(vectors * jnp.maximum(values, 0), vectors.T, precision="highest")
     steady = definite + jnp.diag(1e-3 * projector.squares)
-    return projector.multipliers(-averages.pull, cone, None, Gram(steady))
+    return projector.multipliers(-averages.pull, room / (_HORIZON * step_size), None, Gram(steady))
 
 
 def damped_target(problem: Bound, averages: Averages, target: Array) -> Array:

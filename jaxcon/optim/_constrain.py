@@ -93,21 +93,21 @@ def _advance(context: Context) -> Result:
     if memory.subgradient is not None:
         gradient = add(gradient, memory.subgradient)
 
-    # A row counts as active if it stopped the last step. The others may be crossed freely.
-    def cone(values: Array) -> Array:
-        active = problem.is_equality | (memory.step_multipliers > 0) | (values >= 0)
-        return jnp.where(active, 0, problem.zeros() + 1e15)
-
     if memory.averages is None:
         averages, projector = None, Projector(problem, jacobian)
-        descent, multipliers = projector(scale(gradient, -1.0), cone(values), context.multipliers)
+        # A row counts as active if it stopped the last step. The others may be crossed freely.
+        active = problem.is_equality | (memory.step_multipliers > 0) | (values >= 0)
+        cone = jnp.where(active, 0, problem.zeros() + 1e15)
+        descent, multipliers = projector(scale(gradient, -1.0), cone, context.multipliers)
         gradient = scale(descent, -1.0)
     else:
         averages, fresh = _averaging.observe(memory.averages, values, jacobian, gradient)
         values, projector = averages.values, Projector(problem, averages.jacobian)
-        multipliers = _averaging.multipliers(averages, projector, cone(values))
+        multipliers = _averaging.multipliers(averages, projector, _step_size(memory))
         gradient = add(gradient, fresh.rmatvec(multipliers))
     update, inner_state = inner(gradient)
+    if averages is not None or memory.subgradient is not None:
+        memory = _with_norms(memory, update, gradient)
 
     target = projector.capped_target(values, _NORMAL_REACH * (1 + norm(problem.x)))
     if averages is not None:
@@ -116,7 +116,7 @@ def _advance(context: Context) -> Result:
     if memory.subgradient is None:
         step, step_multipliers = projector(update, target, guess)
     else:
-        memory, size = _with_step_size(memory, update, gradient)
+        size = _STICKINESS * _step_size(memory)
         # For any size, a step of zero means that the subgradient is one, and the point optimal.
         wanted = add(update, memory.subgradient, size)
         prox = problem.prox(size)
@@ -135,11 +135,15 @@ def _advance(context: Context) -> Result:
     return Result(step, values, multipliers, memory, inner_state, all_finite(projector.squares))
 
 
-def _with_step_size(memory: Memory, update: PyTree, gradient: PyTree) -> tuple[Memory, Array]:
-    update_norm = 0.9 * memory.update_norm + 0.1 * norm(update)
-    gradient_norm = 0.9 * memory.gradient_norm + 0.1 * norm(gradient)
-    size = _STICKINESS * jnp.maximum(ratio(update_norm, gradient_norm, 1e-3), 1e-8)
-    return memory._replace(update_norm=update_norm, gradient_norm=gradient_norm), size
+def _with_norms(memory: Memory, update: PyTree, gradient: PyTree) -> Memory:
+    return memory._replace(
+        update_norm=0.9 * memory.update_norm + 0.1 * norm(update),
+        gradient_norm=0.9 * memory.gradient_norm + 0.1 * norm(gradient),
+    )
+
+
+def _step_size(memory: Memory) -> Array:
+    return jnp.maximum(ratio(memory.update_norm, memory.gradient_norm, 1e-3), 1e-8)
 
 
 def _moving_leaves(inner: Inner, gradient: PyTree) -> PyTree:
