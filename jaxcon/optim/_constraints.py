@@ -141,7 +141,7 @@ class Bound:
         return wanted == "matrix_free" or (wanted == "auto" and too_large)
 
     def linearize(self, moves: PyTree | None = None, whole: bool = False) -> Linearization:
-        """At x. Leaves whose flag in `moves` is False count as constants. `whole` asks for `Rows`."""
+        """At x. Leaves whose flag in `moves` is False are constants. `whole` asks for `Rows`."""
 
         def values(x: PyTree) -> Array:
             return self.values(x if moves is None else held(x, self.x, moves))

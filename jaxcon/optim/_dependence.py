@@ -16,10 +16,10 @@ from jax.extend import core
 from jaxcon._arrays import PyTree
 
 _MOST_ENTRIES = 4096
-_ENTRYWISE = frozenset(
-    "abs add convert_element_type copy div eq exp integer_pow log max min mul neg pow select_n "
-    "sqrt square sub".split()
-)
+_ENTRYWISE = {
+    *("add", "sub", "mul", "div", "neg", "abs", "max", "min", "eq", "select_n"),
+    *("exp", "log", "pow", "integer_pow", "sqrt", "square", "convert_element_type", "copy"),
+}
 
 
 def dependence(function: Callable[[PyTree], PyTree], inputs: PyTree) -> list[np.ndarray]:
