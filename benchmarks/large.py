@@ -10,7 +10,7 @@ import jaxcon
 from benchmarks import harness, peers
 from benchmarks.cutest import judge, sets
 from benchmarks.harness import Row
-from jaxcon._problem.flat import flatten
+from jaxcon._problem.flattening import flatten
 from jaxcon._problem.storage import choose_storage
 
 _MOST_STEPS = 1000

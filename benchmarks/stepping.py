@@ -9,7 +9,6 @@ import numpy as np
 import jaxcon
 from jaxcon._compilation import compiled
 from jaxcon._solvers import driver
-from jaxcon._solvers.conclusion import judge
 from jaxcon._solvers.solver import Solver
 
 MOST_STEPS = 50_000
@@ -37,7 +36,7 @@ def _slice(
 def success(solver: Solver, problem: jaxcon.Problem, state: driver.State) -> jax.Array:
     """What `minimize` would claim, had it stopped here."""
     flat, _ = solver._prepare(problem, None)
-    return judge(flat, state, solver._tolerance(flat), solver._noisy_tolerance)[1].success
+    return solver._judge(flat, state)[1].success
 
 
 def slices(

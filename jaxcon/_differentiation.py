@@ -15,7 +15,7 @@ import jax.scipy.linalg
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxcon._arrays import concatenate, finite_or, is_double, largest, ratio
+from jaxcon._arrays import concatenate, finite_or, is_double, largest, ratio, when
 from jaxcon._linalg.kkt import kkt_system
 from jaxcon._linalg.matrix import scaled
 from jaxcon._linalg.refinement import refine
@@ -24,6 +24,8 @@ from jaxcon._problem.optimality import one_sided_slopes
 from jaxcon._problem.scaling import Units
 from jaxcon._problem.storage import with_second_order
 from jaxcon._solvers.conclusion import Point
+
+_MOST_DRIFT = 0.1
 
 
 class Basis(NamedTuple):
@@ -186,6 +188,28 @@ def _linearize(
     measure = concatenate([free / length, 0 * rows])
     typical = concatenate([jnp.where(pinned, 0, length / stiff), ratio(rows, steepness)])
 
+    # Where the exact solution is singular, the computed one is a little off and looks regular.
+    # But Newton's method then still has far to go, and one step of it changes the derivative.
+    def conditions(solution: Array) -> Array:
+        return _conditions(problem, active, solution[:size], solution[size:])
+
+    solution = concatenate([point.x, point.multipliers])
+    newton = approximate(-conditions(solution), False)
+    distance = largest(measure * newton) / jnp.maximum(1, largest(point.x / length))
+    unsettled = distance > (1e-6 if is_double(point.x) else 1e-3)
+    further = solution + concatenate([free * newton[:size], newton[size:]])
+    further = further.at[:size].set(problem.clip(further[:size]))
+
+    def drifts(result: Array, right: Array, transposed: bool) -> Array:
+        if transposed:
+            image = jax.vjp(conditions, further)[1](result)[0]
+        else:
+            image = jax.jvp(conditions, (further,), (result,))[1]
+        change = largest(measure * approximate(image - right, transposed))
+        return change > _MOST_DRIFT * jnp.maximum(
+            largest(measure * result), largest(right * typical)
+        )
+
     def solve(matvec: Callable[[Array], Array], right: Array, transposed: bool) -> Array:
         known = concatenate([pinned, jnp.zeros_like(active.rows)]) & (not transposed)
         result, ok = refine(
@@ -196,7 +220,8 @@ def _linearize(
             measure=measure,
             floor=largest(right * typical),
         )
-        return jnp.where(ok, result, failed)
+        singular = when(unsettled, lambda _: drifts(result, right, transposed), jnp.asarray(False))
+        return jnp.where(ok & ~singular, result, failed)
 
     return active, (
         functools.partial(solve, transposed=False),

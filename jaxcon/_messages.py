@@ -16,7 +16,7 @@ _ACCOUNTS = {
     Status.RUNNING: ("the solver has not stopped", "Take more steps."),
     Status.CONVERGED: (
         "the solver's own stopping test held, but the point fails the KKT test",
-        "Use the solver's defaults rather than `.paper()`, or a larger `tol`.",
+        "Use a larger `tol`, or the solver's defaults if this was a `.paper()` or another variant.",
     ),
     Status.INFEASIBLE: (
         "no nearby point violates the constraints less",
@@ -29,7 +29,7 @@ _ACCOUNTS = {
     ),
     Status.STEP_LIMIT: (
         "the solver ran out of steps",
-        "Raise `max_steps`, or pass this solution as `warm_start` to go on.",
+        "Raise `max_steps`, or go on from this solution.",
     ),
     Status.STALLED: (
         "the solver could make no more progress",

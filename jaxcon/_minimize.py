@@ -17,7 +17,7 @@ from jaxcon._regularizers import AbstractRegularizer
 from jaxcon._solution import Solution, raise_unless_successful
 from jaxcon._solvers import driver, loop
 from jaxcon._solvers.adic import ADIC
-from jaxcon._solvers.conclusion import judge, to_solution
+from jaxcon._solvers.conclusion import to_solution
 from jaxcon._solvers.primal_dual.solver import PrimalDual
 from jaxcon._solvers.progress import Progress
 from jaxcon._solvers.proximal_gradient import ProximalGradient
@@ -125,11 +125,11 @@ def _solve(
         _chunk_size(flat) if options.chunk_size == "auto" else options.chunk_size,  # type: ignore[arg-type]
         Progress(options.max_steps) if options.progress else None,
     )
-    point, verdict = judge(frozen, state, solver._tolerance(flat), solver._noisy_tolerance)
+    point, verdict = solver._judge(frozen, state)
     # A noisy oracle alone does not define the problem well enough to differentiate.
     valid = verdict.success & (~verdict.noisy | (flat.objective is not None))
     failed = math.nan if options.failed_derivative == "nan" else 0.0
-    point = attach_derivatives(failed, flat, point, Basis(valid, state.best.units))
+    point = attach_derivatives(failed, flat, point, Basis(valid, verdict.units))
     return to_solution(flat, problem.x0, state, point, verdict)
 
 

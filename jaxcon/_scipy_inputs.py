@@ -13,10 +13,10 @@ from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 from jaxcon._arrays import concatenate
 from jaxcon._problem.traced import call_user
 
-Rows = Callable[[Array], dict[str, Array]]
+NamedRows = Callable[[Array], dict[str, Array]]
 
 
-def read_bounds(bounds: Any, size: int) -> tuple[Any, Any] | None:
+def convert_bounds(bounds: Any, size: int) -> tuple[Any, Any] | None:
     if bounds is None or (not isinstance(bounds, Bounds) and len(bounds) == 0):
         return None
     if isinstance(bounds, Bounds):
@@ -44,7 +44,7 @@ class _Range(NamedTuple):
     upper: np.ndarray
 
 
-def read_constraints(constraints: Any, x0: np.ndarray) -> tuple[Rows, Rows]:
+def convert_constraints(constraints: Any, x0: np.ndarray) -> tuple[NamedRows, NamedRows]:
     """Our `equality` and `inequality`, with rows named after their place in `constraints`."""
     if isinstance(constraints, Mapping | LinearConstraint | NonlinearConstraint):
         constraints = [constraints]

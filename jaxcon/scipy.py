@@ -15,7 +15,7 @@ from jax import Array
 from jaxcon import _minimize
 from jaxcon._problem.problem import Problem
 from jaxcon._problem.traced import call_user
-from jaxcon._scipy_inputs import read_bounds, read_constraints
+from jaxcon._scipy_inputs import convert_bounds, convert_constraints
 from jaxcon._solution import Solution
 from jaxcon._solvers.primal_dual.polish import polish
 from jaxcon._solvers.primal_dual.solver import PrimalDual
@@ -108,11 +108,11 @@ def minimize(
         return jnp.asarray(value[0] if jac is True else value)
 
     with jax.enable_x64(True):
-        equality, inequality = read_constraints(constraints, x0)
+        equality, inequality = convert_constraints(constraints, x0)
         keywords: dict[str, Any] = {
             "equality": equality,
             "inequality": inequality,
-            "bounds": read_bounds(bounds, len(x0)),
+            "bounds": convert_bounds(bounds, len(x0)),
         }
         # SciPy's ftol is about the objective's last change, so it may be far below a KKT residual.
         tightest = max(min(asked), 1e-11) if asked else None

@@ -122,3 +122,16 @@ def test_float32(float32):
 def test_a_batch_of_gradients_lowers_for_cuda():
     gradient = jax.vmap(jax.grad(lambda p: minimize(**HS71 | {"args": (p,)}).x[1]))
     assert lowers_for_cuda_without_callbacks(gradient, jnp.ones((300, 2)))
+
+
+@BOTH_MODES
+def test_a_singular_solution_has_no_derivative_where_it_would_be_infinite(jacobian):
+    def flat(p):
+        return minimize(lambda x: x[0] ** 4 - p[0] * x[0] + (x[1] - p[1]) ** 2, [1.0, 1.0]).x
+
+    def without_multipliers(p):
+        return minimize(jnp.sum, [1.0, 1.0], inequality=lambda x: x @ x - p).x
+
+    assert jnp.isnan(jacobian(lambda p: flat([p, 2.0])[0])(0.0))
+    close(jacobian(lambda p: flat([0.0, p])[1])(2.0), 1, atol=1e-6)
+    assert jnp.isnan(jacobian(without_multipliers)(0.0)).all()

@@ -97,7 +97,18 @@ def test_a_symmetric_start_in_float32(float32):
 
 
 def test_the_derivative_is_nan_rather_than_zero():
-    assert jnp.isnan(jax.grad(lambda p: find_feasible(1.0, equality=lambda x: x - p).x)(2.0))
+    def outputs(p):
+        found = find_feasible(1.0, equality=lambda x: x - p)
+        return jnp.stack([found.x, found.objective, found.violation])
+
+    assert jnp.isnan(jax.jacrev(outputs)(2.0)).all()
+
+
+def test_a_tight_tolerance_holds_for_the_cheap_rows_too():
+    found = find_feasible(
+        [1.0, 1e-9], equality=lambda x: x[0] - 1, cheap_equality=lambda x: x[1], tol=1e-12
+    )
+    assert found.success and abs(found.x[1]) <= 1e-12
 
 
 @pytest.mark.parametrize(
@@ -125,3 +136,9 @@ def test_no_expensive_constraints_and_a_simulation_with_a_while_loop():
         return jax.lax.while_loop(lambda r: abs(r * r - x) > 1e-13, lambda r: (r + x / r) / 2, x)
 
     close(find_feasible(2.0, equality=lambda x: square_root(x) - 3, bounds=(1, 99)).x, 9, atol=1e-6)
+
+
+def test_a_far_step_is_not_evaluated_until_the_model_has_proved_accurate():
+    points = []
+    found = find_feasible(0.0, equality=recording(lambda x: x - 1e6, points))
+    assert found.success and found.evaluations < 8 and abs(points[1]) <= 1

@@ -190,3 +190,12 @@ def test_first_order_solvers_are_right_or_honest(solver, name):
 @pytest.mark.parametrize("solver", SOLVERS[1:], ids=lambda solver: type(solver).__name__)
 def test_first_order_solvers_see_an_empty_feasible_set(solver):
     assert minimize(**EMPTY, solver=solver).status == Status.INFEASIBLE
+
+
+def test_a_row_that_all_but_holds_at_zero_is_no_sign_of_tiny_variables():
+    solution = minimize(
+        lambda x: (1 + 3 * x[0] + x[1]) ** 2 + 1e-7 * x @ x,
+        jnp.zeros(2),
+        equality=lambda x: jnp.array([0.7, 0.3]) @ jnp.expm1(-x) + 1e-12,
+    )
+    assert solution.success and solution.steps < 40

@@ -135,6 +135,7 @@ def test_throw():
         ({"bounds": (np.nan, None)}, "`bounds`"),
         ({"bounds": (np.zeros(3), None)}, r"`bounds\[0\]` has shape \(3,\)"),
         ({"bounds": [(0, 1), (0, 1)]}, "SciPy"),
+        ({"bounds": ((0, 1), (0, 1))}, "SciPy"),
         ({"bounds": ({"a": 0}, None)}, r"`bounds\[0\]` holds a dict"),
         ({"equality": [jnp.sum]}, "`equality` must be a function"),
         ({"inequality": lambda x: x < 1}, "`inequality` returned booleans"),

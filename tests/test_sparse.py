@@ -8,10 +8,11 @@ import scipy.sparse
 
 import jaxcon
 from jaxcon import ADSwitch, PrimalDual, minimize
-from jaxcon._problem.flat import flatten
+from jaxcon._problem.flattening import flatten
 from jaxcon._problem.storage import choose_storage
-from tests.problems import close
+from tests.problems import SPARSE_EXTRA_FITS, close
 
+pytestmark = pytest.mark.skipif(not SPARSE_EXTRA_FITS, reason="The sparse extra needs JAX 0.10.")
 N = 12
 
 
@@ -109,5 +110,8 @@ def test_find_feasible_on_thousands_of_variables():
         padded = jnp.pad(x, 1)
         return (3 - 2 * x) * x - padded[:-2] - 2 * padded[2:] + 1
 
-    solution = jaxcon.find_feasible(-jnp.ones(3000), equality=broyden)
+    def full_row(x):
+        return x.mean() + 0.5
+
+    solution = jaxcon.find_feasible(-jnp.ones(3000), equality=broyden, inequality=full_row)
     assert solution.success and solution.evaluations < 10

@@ -11,13 +11,15 @@ from jaxcon._arrays import PyTree, largest
 from jaxcon._compilation import compiled
 from jaxcon._feasibility.models import CURVATURES, Expensive
 from jaxcon._feasibility.search import State, search
-from jaxcon._problem.flat import FlatProblem, flatten
+from jaxcon._problem.flat import FlatProblem
+from jaxcon._problem.flattening import flatten
 from jaxcon._problem.optimality import Tolerance
 from jaxcon._problem.options import check_choice, check_count, check_tol
 from jaxcon._problem.problem import Function, Problem, check_functions
 from jaxcon._problem.storage import check_dense_size, choose_storage
 from jaxcon._solution import Diagnosis, Multipliers, Solution, raise_unless_successful
 from jaxcon._solvers.conclusion import split_rows
+from jaxcon._solvers.primal_dual.solver import PrimalDual
 
 
 class _Options(NamedTuple):
@@ -47,7 +49,8 @@ def find_feasible(
     """Find a point that satisfies constraints, evaluating the expensive ones as seldom as possible.
 
     The expensive functions are evaluated only at points that satisfy the cheap constraints and
-    the bounds. `jit` and `vmap` apply. A feasible point is not unique, so its derivative is NaN.
+    the bounds; under `vmap`, a member that has no such point is evaluated all the same. A feasible
+    point is not unique, so its derivative is NaN.
 
     Args:
         x0: The start: any pytree.
@@ -67,7 +70,8 @@ def find_feasible(
 
     Returns:
         A `Solution`, in which `success` means feasible, `evaluations` counts the expensive
-        evaluations, `objective` is f(x) or else Φ, and the multipliers are zero.
+        evaluations, `objective` is f(x) or else Φ, `stationarity` is the last value of what
+        `kappa` is the least of, and the multipliers are zero.
 
     Example:
         >>> found = jaxcon.find_feasible(
@@ -107,16 +111,21 @@ def _find(
     problem, cheap = flatten(stated), flatten(stated_cheap, "cheap_")
     if options.order == 1 and options.curvature != "exact":
         offered = ("dense", "sparse") if target is None else ("dense",)
-        problem = choose_storage(problem, "auto", offered, False, None)
+        problem = choose_storage(problem, "auto", offered, False, None, may_run=False)
     else:
         check_dense_size(problem, (problem.size + problem.num_rows) ** max(options.order, 2))
     target = None if target is None else target.astype(problem.start.dtype)
     expensive = Expensive(problem, target, options.order, options.curvature)
-    tolerance = Tolerance.choose(options.tol, problem.start, (1e-8, 1e-6), (1e-5, 1e-4))
+    tolerance = PrimalDual(options.tol)._tolerance(problem)
     state = search(*lax.stop_gradient((expensive, cheap)), tolerance, options.max_steps)
     data = jax.tree.leaves(eqx.filter((expensive, cheap), eqx.is_inexact_array))
     state = state._replace(x=_without_derivative(state.x, data))
-    return _to_solution(*lax.stop_gradient((expensive, cheap)), state, stated.x0, tolerance)
+    solution = _to_solution(*lax.stop_gradient((expensive, cheap)), state, stated.x0, tolerance)
+    return eqx.tree_at(
+        lambda solution: (solution.objective, solution.violation),
+        solution,
+        replace_fn=lambda value: _without_derivative(value, data),
+    )
 
 
 @jax.custom_jvp

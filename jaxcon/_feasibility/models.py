@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxcon._arrays import dot, finite_or, ratio
 from jaxcon._linalg.matrix import Dense, Matrix, product
-from jaxcon._problem.flat import FlatProblem
+from jaxcon._problem.flat import FlatProblem, excess
 
 CURVATURES = ("gauss_newton", "barzilai_borwein", "exact")
 
@@ -44,9 +44,7 @@ class Expensive(eqx.Module):
         return jnp.append(rows, self.problem.smooth_objective(x) - self.target)
 
     def excess(self, rows: Array) -> Array:
-        return jnp.where(
-            (jnp.arange(len(rows)) < self.problem.num_equalities) | ~(rows <= 0), rows, 0
-        )
+        return excess(rows, self.problem.num_equalities)
 
     def slacks(self, rows: Array) -> Array:
         return jnp.maximum(-rows[len(rows) - self.num_slacks :], 0)

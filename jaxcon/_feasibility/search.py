@@ -17,14 +17,15 @@ from jaxcon._arrays import (
     when,
 )
 from jaxcon._feasibility.models import Expensive, Model
-from jaxcon._feasibility.subproblem import solve_subproblem
+from jaxcon._feasibility.subproblem import inner_solver, solve_subproblem
 from jaxcon._problem.flat import FlatProblem
 from jaxcon._problem.optimality import Tolerance
-from jaxcon._solvers.primal_dual.solver import PrimalDual
+from jaxcon._solvers.driver import initial_status
 from jaxcon._status import Status, first_of, has
 
 # Moves onto the cheap constraints. Each is centred where the last gave up, which eases the next.
 _APPROACHES = 10
+_LEAST_RATIO = 1e-4  # Of the actual decrease to the promised one, for a step to be taken.
 
 
 class State(NamedTuple):
@@ -46,7 +47,6 @@ def search(expensive: Expensive, cheap: FlatProblem, tolerance: Tolerance, max_s
     blank = jax.tree.map(
         lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(expensive.evaluate, x)
     )
-    problem = expensive.problem
     state = State(
         x=x,
         model=blank,
@@ -58,10 +58,7 @@ def search(expensive: Expensive, cheap: FlatProblem, tolerance: Tolerance, max_s
         kappa=zero + jnp.inf,
         steepness=zero,
         nudge=jnp.asarray(False),
-        status=first_of(
-            (jnp.any(problem.lower > problem.upper), Status.INFEASIBLE),
-            (~all_finite(x), Status.NON_FINITE),
-        ),
+        status=initial_status(expensive.problem),
     )
     return lax.while_loop(
         lambda state: has(state.status, Status.RUNNING),
@@ -78,11 +75,11 @@ def _advance(
     value = expensive.infeasibility(state.model.rows)
     forced = first | state.nudge
     centre = jnp.where(state.nudge, 1e-2 * (1 + jnp.abs(state.x)) * scatter_pattern(state.x), 0)
+    solver = inner_solver(cheap, tolerance)
+    strict = solver._tolerance(cheap)
     x, step, criticality, inner_status = solve_subproblem(
-        expensive, cheap, state.x, state.model, state.weight, forced, centre
+        solver, expensive, cheap, state.x, state.model, state.weight, forced, centre
     )
-    # A loose `tol` is for the expensive rows. The cheap ones hold as tightly as the solver's.
-    strict = PrimalDual()._tolerance(cheap)
     x = jnp.where(
         first & (cheap.violation(cheap.constraints(state.x)) <= strict.target), state.x, x
     )
@@ -93,11 +90,12 @@ def _advance(
     worthwhile = allowed & (forced | (promising & (length <= state.leash)))
 
     live = has(state.status, Status.RUNNING)
-    trial = when(worthwhile & live, lambda _: expensive.evaluate(x), state.model)
+    at = jnp.where(worthwhile, x, state.x)  # In a batch, it runs if any member needs it.
+    trial = when(worthwhile & live, lambda _: expensive.evaluate(at), state.model)
     trial = expensive.with_secant(trial, state.model, jnp.where(first, 0, x - state.x))
     achieved = ratio(value - expensive.infeasibility(trial.rows), promised)
     usable = worthwhile & all_finite(trial)
-    accepted = usable & (forced | (achieved > 1e-4))
+    accepted = usable & (forced | (achieved > _LEAST_RATIO))
 
     matching = ratio(jnp.abs(promised), value * length ** (expensive.order + 1), 1.0)
     weight = _next_weight(state, matching, length, jnp.where(usable, achieved, 0))
@@ -144,7 +142,7 @@ def _next_weight(state: State, matching: Array, length: Array, achieved: Array) 
     lowered = state.weight / jnp.where(achieved > 0.95, 30.0, 5.0).astype(length.dtype)
     # After a poor step, the next is a few times shorter; after one too long, about the leash.
     share = jnp.where(
-        achieved > 1e-4, 0.1, jnp.where(length > state.leash, length / state.leash / 8, 0.5)
+        achieved > _LEAST_RATIO, 0.1, jnp.where(length > state.leash, length / state.leash / 8, 0.5)
     )
     raised = jnp.maximum(4 * state.weight, share * matching)
     return jnp.where(achieved > 0.75, lowered, jnp.where(achieved > 0.25, state.weight, raised))

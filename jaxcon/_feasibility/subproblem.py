@@ -9,6 +9,7 @@ from jax import Array, lax
 from jaxcon._arrays import concatenate, dot, epsilon, norm, ratio, select
 from jaxcon._feasibility.models import Expensive, Model
 from jaxcon._problem.flat import FlatProblem
+from jaxcon._problem.optimality import Tolerance
 from jaxcon._problem.problem import Problem
 from jaxcon._solvers import driver
 from jaxcon._solvers.primal_dual.solver import PrimalDual
@@ -24,7 +25,19 @@ class Trial(NamedTuple):
     status: Array  # Of the inner solve.
 
 
+class _Inner(PrimalDual):
+    # The model is at most 1, and the usual barrier over many rows would outweigh it.
+    _first_barrier = 1e-3
+
+
+def inner_solver(cheap: FlatProblem, tolerance: Tolerance) -> PrimalDual:
+    """A loose `tol` is for the expensive rows alone. A tight one is for the cheap ones too."""
+    usual = _Inner()
+    return usual if tolerance.accept >= usual._tolerance(cheap).accept else _Inner(tolerance.accept)
+
+
 def solve_subproblem(
+    solver: PrimalDual,
     expensive: Expensive,
     cheap: FlatProblem,
     x: Array,
@@ -83,7 +96,7 @@ def solve_subproblem(
             (upper, jnp.inf) if problem.has_upper else None,
         ),
     )
-    variables, status = _lowest_feasible(stated)
+    variables, status = _lowest_feasible(solver, stated)
     step = variables[: len(centre)]
     # At the subproblem's solution, the cheap constraints' terms cancel its gradient.
     gradient = jax.grad(relative_model)
@@ -91,14 +104,8 @@ def solve_subproblem(
     return Trial(moved(step), step, ratio(norm(left), jnp.sqrt(value)), status)
 
 
-class _Inner(PrimalDual):
-    # The model is at most 1, and the usual barrier over many rows would outweigh it.
-    _first_barrier = 1e-3
-
-
-def _lowest_feasible(stated: Problem) -> tuple[Array, Array]:
+def _lowest_feasible(solver: PrimalDual, stated: Problem) -> tuple[Array, Array]:
     """The flat solution and the status; if the solve fails, its lowest feasible iterate."""
-    solver = _Inner()
     problem, _ = solver._prepare(stated, None)
     accept = solver._tolerance(problem).accept
 

@@ -5,7 +5,7 @@ Variables may be any pytree, and are never flattened, so sharded parameters stay
 
 import operator
 from collections.abc import Callable
-from typing import Protocol, TypeAlias
+from typing import NamedTuple, Protocol, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -34,6 +34,11 @@ class Jacobian(Protocol):
 
     def gram_solver(self, shift: Array, rows: Array, metric: Linear | None = None) -> GramSolver:
         """Solves with J metric Jᵀ + diag(shift) on the marked rows; the others get zero."""
+
+
+class Linearization(NamedTuple):
+    constraints: Array
+    jacobian: Jacobian
 
 
 def least_shift(jacobian: Jacobian) -> Array:
@@ -151,6 +156,7 @@ class Gram:
         return jnp.diagonal(self.matrix)
 
     def gram_solver(self, shift: Array, rows: Array, metric: Linear | None = None) -> GramSolver:
+        assert metric is None, "A prox leaves the span of the rows."
         return _solver_from_gram(self.matrix, shift, rows)
 
 

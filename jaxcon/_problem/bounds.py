@@ -40,7 +40,10 @@ def bounded_leaves(lower: list[Any] | None, upper: list[Any] | None) -> list[boo
 def _are_pairs(bounds: Any, variables: PyTree) -> bool:
     """For two variables, SciPy's [(low, high), (low, high)] would be misread without an error."""
     pairs = all(type(side) is tuple and len(side) == 2 for side in bounds)
-    return isinstance(bounds, list) and pairs and eqx.is_array(variables)
+    if not (pairs and eqx.is_array(variables)):
+        return False
+    plain = not any(map(eqx.is_array, jax.tree.leaves(bounds)))
+    return isinstance(bounds, list) or (plain and bounds[0] == bounds[1])
 
 
 def _check_order(lower: list[Any] | None, upper: list[Any] | None, variables: PyTree) -> None:

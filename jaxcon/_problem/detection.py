@@ -72,7 +72,7 @@ def probe_density(problem: FlatProblem, second_order: bool) -> float:
     """The share of a typical column that is filled, or less. Detecting a dense pattern is slow.
 
     It moves a few variables, one at a time, on made-up data, and counts the outputs that change.
-    Functions with side effects or open-ended loops are not run, and give 0.
+    Functions with side effects, foreign calls or open-ended loops are not run, and give 0.
     """
 
     def outputs(x: Array, problem: FlatProblem, multipliers: Array) -> Array:
@@ -88,7 +88,7 @@ def probe_density(problem: FlatProblem, second_order: bool) -> float:
 
     inputs = (problem.start, problem, problem.zeros(problem.num_rows))
     traced = jax.make_jaxpr(outputs)(*inputs)
-    if traced.effects or "while[" in str(traced):
+    if traced.effects or any(word in str(traced) for word in ("while[", "callback", "ffi_call")):
         return 0.0
     with jax.core.eval_context():
         x, *data = jax.tree.map(made_up, inputs)

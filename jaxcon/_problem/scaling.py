@@ -128,7 +128,7 @@ def first_order_units(problem: FlatProblem) -> Units:
     if problem.storage == "matrix_free":
         constraints, jacobian = problem.zeros(0), Dense(problem.zeros(0, problem.size))
     else:
-        constraints, jacobian = problem.constraints(x), problem.jacobian(x, forward=False)
+        constraints, jacobian = problem.constraints(x), problem.jacobian(x)
     point = Expansion(zero, problem.gradient_sample(x), constraints, jacobian, jacobian)
     curvatures = probe_curvatures(problem.gradient_sample, x, problem.lower, problem.upper)
     units = natural_units(problem, x, point, curvatures)

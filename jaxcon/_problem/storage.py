@@ -26,8 +26,12 @@ def choose_storage(
     offered: tuple[str, ...],
     second_order: bool,
     given: Patterns | None,
+    may_run: bool = True,
 ) -> FlatProblem:
-    """The problem with its `storage` decided. No matrix is allocated."""
+    """The problem with its `storage` decided. No matrix is allocated.
+
+    Unless `may_run`, the functions are only read, and never tried.
+    """
     n, m = problem.size, problem.num_rows
     entries = (n + m) * (n if second_order else m)
     auto = wanted == "auto"
@@ -42,7 +46,9 @@ def choose_storage(
 
     large = n + m > _SPARSE_ORDER and (second_order or m > _SPARSE_ORDER // 2)
     promising = auto and large and "sparse" in offered and _has_libraries()
-    if required or (promising and probe_density(problem, second_order) < _SPARSE_DENSITY):
+    if promising and may_run and not required:
+        promising = probe_density(problem, second_order) < _SPARSE_DENSITY
+    if required or promising:
         try:
             jacobian, hessian = find_patterns(problem, second_order, given)
         except NotImplementedError as error:
@@ -95,5 +101,5 @@ def check_dense_size(problem: FlatProblem, entries: int, lacks_libraries: bool =
             'If the derivatives are sparse, use PrimalDual(linear_solver="sparse")'
             + (f", which needs {_INSTALL}" if lacks_libraries else "")
             + '. Otherwise use ADSwitch(linear_solver="matrix_free"), ADIC() with few '
-            "constraints, or `jaxcon.optim`."
+            "constraints, or `jaxcon.optim`. In `find_feasible`, use the default order and model."
         )

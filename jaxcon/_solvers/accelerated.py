@@ -21,12 +21,12 @@ from jaxcon._arrays import (
     scatter_pattern,
     select,
 )
-from jaxcon._linalg.jacobian import least_shift
+from jaxcon._linalg.jacobian import Linearization, least_shift
 from jaxcon._problem.flat import FlatProblem, huge
 from jaxcon._problem.optimality import Residuals, Tolerance, residuals
 from jaxcon._problem.scaling import Units, first_order_units
 from jaxcon._solvers import sampling
-from jaxcon._solvers.first_order import Linearization, box_prox, full_prox, linearize, move
+from jaxcon._solvers.first_order import box_prox, full_prox, linearize, move
 from jaxcon._solvers.protocol import Budget, Report, WarmStart
 from jaxcon._status import Status, first_of
 from jaxcon._steps.normal import armijo, cap, gauss_newton, normal_direction

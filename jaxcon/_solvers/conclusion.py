@@ -11,6 +11,7 @@ from jaxcon._arrays import PyTree, largest, scatter_pattern
 from jaxcon._problem.flat import FlatProblem
 from jaxcon._problem.optimality import Residuals, Tolerance, bound_multipliers, residuals
 from jaxcon._problem.oracle import CONFIDENCE, LEAST_SAMPLES, estimate_gradient, stream
+from jaxcon._problem.scaling import Units
 from jaxcon._solution import Diagnosis, Multipliers, Solution
 from jaxcon._solvers.driver import State
 from jaxcon._status import Status, has
@@ -33,13 +34,14 @@ class Verdict(NamedTuple):
     status: Array
     residuals: Residuals
     noisy: Array
+    units: Units
     diagnosis: Diagnosis
 
 
 def judge(
     problem: FlatProblem, state: State, tolerance: Tolerance, noisy_tolerance: float
 ) -> tuple[Point, Verdict]:
-    """Test the best point afresh. Nothing that the solver measured is trusted for `success`."""
+    """Test the best point afresh. Of the solver's own figures, it takes only the scales."""
     best = state.best
     x = best.x
     multipliers = jnp.where(problem.is_equality, best.multipliers, jnp.maximum(best.multipliers, 0))
@@ -68,13 +70,14 @@ def judge(
         (measured.infeasibility <= tolerance.accept)
         & (measured.stationarity <= allowed)
         & (outside == 0)
-        & (jnp.isfinite(objective) | (problem.oracle is not None))
+        & (jnp.isfinite(objective) | (problem.objective is None))
         & ~has(state.status, Status.UNBOUNDED)
     )
-    status = jnp.where(success & has(state.status, Status.STALLED), 0, state.status)
+    stalled_there = success & has(state.status, Status.STALLED)
+    status = jnp.where(stalled_there, jnp.int32(Status.CONVERGED), state.status)
     point = Point(x, objective, multipliers, *bound_multipliers(problem, x, slope, best.units))
     diagnosis = _diagnose(problem, point, constraints, gradient, slope, allowed)
-    return point, Verdict(success, status, measured, noisy, diagnosis)
+    return point, Verdict(success, status, measured, noisy, best.units, diagnosis)
 
 
 def _diagnose(

@@ -40,16 +40,18 @@ class State(NamedTuple):
         return ~has(self.status, Status.RUNNING)
 
 
+def initial_status(problem: FlatProblem) -> Array:
+    empty_box = jnp.any(problem.lower > problem.upper)  # Only traced bounds get this far.
+    return first_of((empty_box, Status.INFEASIBLE), (~all_finite(problem.start), Status.NON_FINITE))
+
+
 def begin(method: Method, problem: FlatProblem, warm: WarmStart | None, history: int) -> State:
     """The state before the start has been measured, with room for `history` records."""
     unknown = problem.zeros() + jnp.inf
     numbers, flags = problem.zeros(history) + jnp.nan, jnp.zeros(history, bool)
-    empty_box = jnp.any(problem.lower > problem.upper)  # Only traced bounds get this far.
     return State(
         steps=jnp.int32(-1),
-        status=first_of(
-            (empty_box, Status.INFEASIBLE), (~all_finite(problem.start), Status.NON_FINITE)
-        ),
+        status=initial_status(problem),
         violation=unknown,
         stationarity=unknown,
         iterate=problem.start,

@@ -1,12 +1,10 @@
 """What the first-order solvers share: a linearisation, and steps that respect the box."""
 
-from typing import NamedTuple
-
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcon._arrays import Scalar
-from jaxcon._linalg.jacobian import Jacobian, MatrixFree, Rows, SparseRows
+from jaxcon._linalg.jacobian import Linearization, MatrixFree, Rows, SparseRows
 from jaxcon._linalg.matrix import Sparse
 from jaxcon._problem.flat import FlatProblem
 from jaxcon._problem.optimality import residuals
@@ -16,15 +14,10 @@ from jaxcon._steps.projection import Prox, clip
 _MOST_CG_STEPS = 500
 
 
-class Linearization(NamedTuple):
-    constraints: Array
-    jacobian: Jacobian
-
-
 def linearize(problem: FlatProblem, x: Array) -> Linearization:
     if problem.storage == "matrix_free":
         return Linearization(*MatrixFree.linearize(problem.constraints, x, _MOST_CG_STEPS))
-    matrix = problem.jacobian(x, forward=False)
+    matrix = problem.jacobian(x)
     jacobian = SparseRows(matrix) if isinstance(matrix, Sparse) else Rows(matrix.entries)
     return Linearization(problem.constraints(x), jacobian)
 

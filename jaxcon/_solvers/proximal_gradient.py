@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcon._arrays import PyTree, all_finite, dot, norm, ratio
-from jaxcon._linalg.jacobian import least_shift
+from jaxcon._linalg.jacobian import Linearization, least_shift
 from jaxcon._problem.flat import FlatProblem
 from jaxcon._solvers import accelerated
-from jaxcon._solvers.first_order import Linearization, full_prox, linearize, plain_report
+from jaxcon._solvers.first_order import full_prox, linearize, plain_report
 from jaxcon._solvers.protocol import Budget, Report, WarmStart
 from jaxcon._solvers.solver import Solver
 from jaxcon._status import Status, first_of

@@ -9,15 +9,17 @@ import jax
 import jax.numpy as jnp
 
 from jaxcon._arrays import PyTree, concatenate, select
-from jaxcon._problem.flat import FlatProblem, flatten
+from jaxcon._problem.flat import FlatProblem
+from jaxcon._problem.flattening import flatten
 from jaxcon._problem.layout import Layout
 from jaxcon._problem.optimality import Tolerance
 from jaxcon._problem.options import UNLIMITED, check_choice, check_tol
 from jaxcon._problem.problem import Problem
+from jaxcon._problem.scaling import first_order_units
 from jaxcon._problem.storage import choose_storage
 from jaxcon._solution import Solution
 from jaxcon._solvers import driver
-from jaxcon._solvers.conclusion import judge, to_solution
+from jaxcon._solvers.conclusion import Point, Verdict, judge, to_solution
 from jaxcon._solvers.driver import State
 from jaxcon._solvers.protocol import Budget, Report, WarmStart
 
@@ -55,7 +57,8 @@ class Solver(eqx.Module):
     def init(self, problem: Problem, warm_start: Solution | None = None) -> State:
         """The state at the start. `warm_start` is an earlier solution to begin from."""
         flat, warm = self._prepare(problem, warm_start)
-        return self._iterate(flat, driver.begin(self, flat, warm, history=0), UNLIMITED)
+        state = driver.begin(self, flat, warm, history=0)
+        return select(state.done, state, self._iterate(flat, state, UNLIMITED))
 
     @eqx.filter_jit
     def step(self, problem: Problem, state: State) -> State:
@@ -73,8 +76,7 @@ class Solver(eqx.Module):
     def solution(self, problem: Problem, state: State) -> Solution:
         """The best point so far, judged as `minimize` would. For derivatives, use `minimize`."""
         flat, _ = self._prepare(problem, None)
-        point, verdict = judge(flat, state, self._tolerance(flat), self._noisy_tolerance)
-        return to_solution(flat, problem.x0, state, point, verdict)
+        return to_solution(flat, problem.x0, state, *self._judge(flat, state))
 
     @abc.abstractmethod
     def _start(self, problem: FlatProblem, warm: WarmStart | None) -> PyTree: ...
@@ -95,6 +97,16 @@ class Solver(eqx.Module):
 
     def _tolerance(self, problem: FlatProblem) -> Tolerance:
         return Tolerance.choose(self.tol, problem.start, self._double, self._single)
+
+    @property
+    def _reports_units(self) -> bool:
+        """Whether its reports hold the natural units. A published method works in the user's."""
+        return not self._name.endswith(".paper()")
+
+    def _judge(self, problem: FlatProblem, state: State) -> tuple[Point, Verdict]:
+        if not self._reports_units:
+            state = state._replace(best=state.best._replace(units=first_order_units(problem)))
+        return judge(problem, state, self._tolerance(problem), self._noisy_tolerance)
 
     def _iterate(self, problem: FlatProblem, state: State, max_steps: int) -> State:
         return driver.advance(self, problem, state, self._tolerance(problem), max_steps)

@@ -10,6 +10,7 @@ from jaxcon._arrays import Scalar, all_finite, concatenate, dot, norm, ratio, se
 from jaxcon._linalg.jacobian import Linear
 
 _OFFSET = 1e-5  # ς, in both of Gratton and Toint's papers.
+_MOST_PAIRS = 12
 
 
 def adagrad_size(accumulator: Array, measure: Array, learning_rate: Scalar) -> Array:
@@ -24,8 +25,8 @@ class Secants(NamedTuple):
     changes: Array
 
     @classmethod
-    def empty(cls, x: Array, size: int = 12) -> "Secants":
-        return cls(*jnp.zeros((2, min(size, 2 * len(x)), len(x)), x.dtype))
+    def empty(cls, x: Array) -> "Secants":
+        return cls(*jnp.zeros((2, min(_MOST_PAIRS, 2 * len(x)), len(x)), x.dtype))
 
     def with_pair(self, step: Array, change: Array) -> "Secants":
         added = Secants(

@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxcon._arrays import PyTree
 from jaxcon._linalg.jacobian import Gram, Jacobian, Rows
-from jaxcon.optim._constraints import Bound
+from jaxcon.optim._constraints import TrainingProblem
 from jaxcon.optim._projected import Projector
 
 _JACOBIAN_WEIGHT, _VALUE_WEIGHT, _MULTIPLIER_WEIGHT = 0.05, 0.01, 0.02
@@ -32,7 +32,7 @@ class Averages(NamedTuple):
         return Rows(self.rows)
 
 
-def start(problem: Bound) -> Averages:
+def start(problem: TrainingProblem) -> Averages:
     if problem.matrix_free:
         raise ValueError(
             "`stochastic=True` keeps a mean Jacobian, so it cannot be matrix-free. Pass "
@@ -85,7 +85,7 @@ def multipliers(averages: Averages, projector: Projector, step_size: Array) -> A
     return projector.multipliers(-averages.pull, room / (_HORIZON * step_size), None, Gram(steady))
 
 
-def damped_target(problem: Bound, averages: Averages, target: Array) -> Array:
+def damped_target(problem: TrainingProblem, averages: Averages, target: Array) -> Array:
     """Remove a share of the violation in each step, since the mean value is itself uncertain."""
     violated = problem.is_equality | (averages.values > 0)
     return jnp.where(violated, _NORMAL_SHARE * target, target)

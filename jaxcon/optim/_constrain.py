@@ -12,7 +12,7 @@ from jaxcon._arrays import PyTree, add, all_finite, norm, ratio, scale
 from jaxcon._problem.problem import Function
 from jaxcon._regularizers import AbstractRegularizer
 from jaxcon.optim import _averaging
-from jaxcon.optim._constraints import Bound, Constraints, held
+from jaxcon.optim._constraints import Constraints, TrainingProblem, held
 from jaxcon.optim._dependence import dependence
 from jaxcon.optim._projected import Projector
 from jaxcon.optim._transformation import Context, Inner, Result, transformation
@@ -21,6 +21,7 @@ from jaxcon.optim._transformation import Context, Inner, Result, transformation
 _NORMAL_REACH = 0.01
 # The prox acts over this many of the inner optimizer's steps, so that noise does not undo zeros.
 _STICKINESS = 10.0
+_NO_LIMIT = 1e15  # Room that no step can use up.
 
 
 class Memory(NamedTuple):
@@ -50,7 +51,7 @@ def constrain(
         update = argmin ½‖d − inner(g + Jᵀλ)‖² + t·r(x + d)  subject to  c + J d = 0 (or ≤ 0)
 
     Put it last in a chain, since rescaling its update would undo the projection. A leaf that
-    `inner` sets to zero, as `optax.set_to_zero` does, is frozen for the projection too.
+    `inner` ends by setting to zero, as `optax.set_to_zero` does, is frozen for the projection too.
 
     Args:
         inner: The optimizer, with its learning rate.
@@ -76,7 +77,7 @@ def constrain(
     return transformation(constraints, inner, functools.partial(_start, stochastic), _advance)
 
 
-def _start(stochastic: bool, problem: Bound) -> Memory:
+def _start(stochastic: bool, problem: TrainingProblem) -> Memory:
     return Memory(
         step_multipliers=problem.zeros(problem.num_rows),
         subgradient=jax.tree.map(jnp.zeros_like, problem.x) if problem.has_prox else None,
@@ -97,7 +98,7 @@ def _advance(context: Context) -> Result:
         averages, projector = None, Projector(problem, jacobian)
         # A row counts as active if it stopped the last step. The others may be crossed freely.
         active = problem.is_equality | (memory.step_multipliers > 0) | (values >= 0)
-        cone = jnp.where(active, 0, problem.zeros() + 1e15)
+        cone = jnp.where(active, 0, problem.zeros() + _NO_LIMIT)
         descent, multipliers = projector(scale(gradient, -1.0), cone, context.multipliers)
         gradient = scale(descent, -1.0)
     else:
@@ -132,7 +133,8 @@ def _advance(context: Context) -> Result:
     if averages is not None:
         averages = averages._replace(values=values + projector.jacobian.matvec(step))
     memory = memory._replace(step_multipliers=step_multipliers, averages=averages)
-    return Result(step, values, multipliers, memory, inner_state, all_finite(projector.squares))
+    finite, known = all_finite(projector.squares), averages is None or jnp.all(averages.seen > 0)
+    return Result(step, values, multipliers, memory, inner_state, finite, known)
 
 
 def _with_norms(memory: Memory, update: PyTree, gradient: PyTree) -> Memory:

@@ -1,7 +1,7 @@
 """The constraints of a training problem, as functions of a pytree of parameters."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -10,9 +10,10 @@ import optax
 from jax import Array
 
 from jaxcon._arrays import PyTree, Scalar, concatenate, largest
-from jaxcon._linalg.jacobian import DisjointRows, Jacobian, MatrixFree, Rows
+from jaxcon._linalg.jacobian import DisjointRows, Linearization, MatrixFree, Rows
 from jaxcon._problem.bounds import bounded_leaves, read_bounds
-from jaxcon._problem.flat import flat_rows, without_vacuous
+from jaxcon._problem.flat import excess
+from jaxcon._problem.flattening import flat_rows, without_vacuous
 from jaxcon._problem.layout import Layout
 from jaxcon._problem.options import check_choice
 from jaxcon._problem.problem import Function, check_functions
@@ -48,13 +49,8 @@ class Constraints:
         check_choice("linear_solver", self.linear_solver, ("auto", "dense", "matrix_free"))
 
 
-class Linearization(NamedTuple):
-    values: Array
-    jacobian: Jacobian
-
-
-class Bound:
-    """The constraints bound to some parameters and arguments.
+class TrainingProblem:
+    """The constraints at some parameters and arguments.
 
     `x` holds the float leaves of the parameters, in at least float32.
     """
@@ -158,7 +154,7 @@ class Bound:
         )
 
     def excess(self, values: Array) -> Array:
-        return jnp.where(self.is_equality | ~(values <= 0), values, 0)
+        return excess(values, self.num_equalities)
 
     def violation(self, values: Array) -> Array:
         return largest(self.excess(values))

@@ -45,7 +45,13 @@ def _follow(jaxpr: core.Jaxpr, inputs: Sequence[np.ndarray]) -> list[np.ndarray]
         return [sets.get(id(variable), np.array(0, object)) for variable in variables]
 
     for equation in jaxpr.eqns:
-        found = _outputs(equation, read(equation.invars))
+        operands = read(equation.invars)
+        # Any operand may be written into a mutable one.
+        written = [id(v) for v in equation.invars if hasattr(v.aval, "inner_aval")]
+        if written:
+            operands = [_union(operands)] * len(operands)
+            sets.update(dict.fromkeys(written, operands[0]))
+        found = _outputs(equation, operands)
         sets.update(zip(map(id, equation.outvars), found, strict=True))
     return read(jaxpr.outvars)
 
@@ -54,11 +60,18 @@ def _outputs(equation: Any, operands: list[np.ndarray]) -> list[np.ndarray]:
     name, params = equation.primitive.name, equation.params
     if name == "jit":
         return _follow(params["jaxpr"].jaxpr, operands)
+    if name == "cond":  # The choice of branch has no derivative.
+        branches = (_follow(branch.jaxpr, operands[1:]) for branch in params["branches"])
+        return [_union(sets) for sets in zip(*branches, strict=True)]
     if name in _ENTRYWISE:
         return [np.array(functools.reduce(np.bitwise_or, operands), object)]
     if name in ("concatenate", "stack") and equation.outvars[0].aval.size <= _MOST_ENTRIES:
         pairs = zip(operands, equation.invars, strict=True)
         parts = [np.broadcast_to(sets, variable.aval.shape) for sets, variable in pairs]
         return [getattr(np, name)(parts, params["dimension" if name == "concatenate" else "axis"])]
-    union = functools.reduce(int.__or__, (one for sets in operands for one in sets.flat), 0)
-    return [np.array(union, object)] * len(equation.outvars)
+    return [_union(operands)] * len(equation.outvars)
+
+
+def _union(operands: Sequence[np.ndarray]) -> np.ndarray:
+    every = (one for sets in operands for one in sets.flat)
+    return np.array(functools.reduce(int.__or__, every, 0), object)

@@ -10,7 +10,7 @@ from jax import Array
 from jaxcon._arrays import Scalar, add
 from jaxcon._problem.problem import Function
 from jaxcon._regularizers import AbstractRegularizer
-from jaxcon.optim._constraints import Bound, Constraints
+from jaxcon.optim._constraints import Constraints, TrainingProblem
 from jaxcon.optim._transformation import Context, Result, transformation
 
 
@@ -52,7 +52,7 @@ def lagrangian(
         raise ValueError("`optim.lagrangian` cannot take `regularizer`. Use `optim.constrain`.")
     keep = 0.9 * stochastic if smoothing is None else smoothing
 
-    def start(problem: Bound) -> Memory:
+    def start(problem: TrainingProblem) -> Memory:
         return Memory(problem.zeros(problem.num_rows), problem.zeros(problem.num_rows))
 
     def advance(context: Context) -> Result:
@@ -75,7 +75,8 @@ def lagrangian(
             )
         update, inner_state = context.inner(add(context.gradient, pull))
         shown = smoothed if stochastic else values
-        return Result(update, shown, multipliers, Memory(integral, smoothed), inner_state)
+        memory, known = Memory(integral, smoothed), jnp.all(usable | (smoothed != 0))
+        return Result(update, shown, multipliers, memory, inner_state, known=known)
 
     constraints = Constraints(equality, inequality, bounds, None, args, "auto")
     return transformation(constraints, inner, start, advance)

@@ -14,7 +14,7 @@ from jaxcon._regularizers import AbstractRegularizer
 from jaxcon._steps.normal import NORMAL_STEPS, armijo, cap, gauss_newton
 from jaxcon._steps.switching import switch
 from jaxcon._steps.tangential import adagrad_size
-from jaxcon.optim._constraints import Bound, Constraints
+from jaxcon.optim._constraints import Constraints, TrainingProblem
 from jaxcon.optim._projected import Projector
 from jaxcon.optim._transformation import Context, Result, transformation
 
@@ -23,7 +23,7 @@ class Memory(NamedTuple):
     accumulator: Array
 
 
-def _start(problem: Bound) -> Memory:
+def _start(problem: TrainingProblem) -> Memory:
     return Memory(problem.zeros())
 
 

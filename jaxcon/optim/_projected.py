@@ -6,7 +6,7 @@ from jax import Array
 from jaxcon._arrays import PyTree, add, dot, norm, ratio
 from jaxcon._linalg.jacobian import DisjointRows, Gram, Jacobian, Rows
 from jaxcon._steps.projection import Prox, project
-from jaxcon.optim._constraints import Bound
+from jaxcon.optim._constraints import TrainingProblem
 
 
 class Projector:
@@ -16,7 +16,7 @@ class Projector:
     parameters are passed over only twice.
     """
 
-    def __init__(self, problem: Bound, jacobian: Jacobian) -> None:
+    def __init__(self, problem: TrainingProblem, jacobian: Jacobian) -> None:
         self.problem, self.jacobian = problem, jacobian
         self.gram = Gram(jacobian.gram()) if isinstance(jacobian, Rows | DisjointRows) else None
         self.squares = (self.gram or jacobian).squared_row_norms()

@@ -21,7 +21,8 @@ class Diagnostics(NamedTuple):
     """How the constraints stood at the parameters of the last update.
 
     Attributes:
-        violation: The largest violation. With `stochastic=True`, that of the running means.
+        violation: The largest violation. With `stochastic=True`, that of the running means,
+            and NaN until every row has been finite on some batch.
         multipliers: `.equality` and `.inequality`, shaped like the constraints' outputs.
         steps: The updates taken.
         skipped: The updates skipped for a NaN or an infinity in the gradient or a constraint.

@@ -10,7 +10,7 @@ import optax
 from jax import Array
 
 from jaxcon._arrays import PyTree, all_finite, norm, select
-from jaxcon.optim._constraints import Bound, Constraints
+from jaxcon.optim._constraints import Constraints, TrainingProblem
 from jaxcon.optim._state import ConstrainedState, Diagnostics
 
 Inner = Callable[[PyTree], tuple[PyTree, PyTree]]
@@ -19,7 +19,7 @@ Inner = Callable[[PyTree], tuple[PyTree, PyTree]]
 class Context(NamedTuple):
     """What a method's step is given."""
 
-    problem: Bound
+    problem: TrainingProblem
     gradient: PyTree
     multipliers: Array
     steps: Array
@@ -34,12 +34,13 @@ class Result(NamedTuple):
     memory: PyTree
     inner_state: PyTree = ()
     finite: Array | bool = True
+    known: Array | bool = True  # False while some minibatch row has never been finite.
 
 
 def transformation(
     constraints: Constraints,
     inner: optax.GradientTransformation | None,
-    start: Callable[[Bound], PyTree],
+    start: Callable[[TrainingProblem], PyTree],
     advance: Callable[[Context], Result],
 ) -> optax.GradientTransformationExtraArgs:
     if inner is not None and not (hasattr(inner, "init") and hasattr(inner, "update")):
@@ -47,7 +48,7 @@ def transformation(
     wrapped = optax.with_extra_args_support(inner or optax.identity())
 
     def init(params: PyTree) -> ConstrainedState:
-        problem = Bound(constraints, params)
+        problem = TrainingProblem(constraints, params)
         count = jnp.zeros((), jnp.int32)
         violation = jnp.nan_to_num(problem.violation(problem.values(problem.x)))
         report = Diagnostics(
@@ -63,7 +64,7 @@ def transformation(
         constraint_args: Any = None,
         **extra: Any,
     ) -> tuple[PyTree, ConstrainedState]:
-        problem, old = Bound(constraints, params, constraint_args), state.diagnostics
+        problem, old = TrainingProblem(constraints, params, constraint_args), state.diagnostics
         gradient = problem.widen(updates)
         if "grad" in extra:  # Optax's line searches take the gradient twice.
             raise ValueError(
@@ -79,7 +80,7 @@ def transformation(
                 problem, gradient, problem.flat(old.multipliers), old.steps, state.memory, run_inner
             )
         )
-        violation = problem.violation(result.values)
+        violation = jnp.where(result.known, problem.violation(result.values), jnp.nan)
         finite = all_finite(norm(gradient), norm(result.step), result.values, result.multipliers)
         finite &= result.finite
         report = Diagnostics(

@@ -158,3 +158,14 @@ def test_the_optimizer_follows_the_solver():
     )
     params, _ = train(optim.adswitch(equality=sphere), start(), steps=9)
     close(loss(params), solution.history.objective[9], rtol=1e-4)
+
+
+@pytest.mark.parametrize("optimizer", [optim.constrain, optim.lagrangian])
+def test_a_row_that_was_never_finite_is_not_reported_as_met(optimizer):
+    tx = optimizer(optax.sgd(0.1), lambda w, shift: w.sum() + shift, args=(0.0,), stochastic=True)
+    params, update = jnp.ones(2), jax.jit(tx.update)
+    state, reported = tx.init(params), []
+    for shift in (jnp.nan, 1.0, jnp.nan):
+        state = update(params, state, params, constraint_args=(shift,))[1]
+        reported.append(optim.diagnostics(state).violation)
+    assert np.isnan(reported).tolist() == [True, False, False]

@@ -87,3 +87,16 @@ def test_one_lucky_sample_is_no_success():
     lucky = (runs.status == Status.CONVERGED) & (errors > 0.05)
     assert lucky.any() and not (runs.success & (errors > 0.1)).any()
     assert np.all(runs.stationarity > errors)
+
+
+@pytest.mark.parametrize("solver", [ADIC("lp"), ADSwitch.paper()], ids=["lp", "paper"])
+def test_a_tiny_objective_does_not_pass_at_the_start(solver):
+    solution = minimize(
+        lambda x: 1e-16 * x[1], [1.0, 0.0], equality=lambda x: x @ x - 1, solver=solver
+    )
+    assert solution.steps == 0 and not solution.success
+
+
+def test_a_nan_objective_beside_an_oracle_is_no_success():
+    oracle = dict(gradient=lambda x, key: 2 * x, key=jax.random.key(0))
+    assert not minimize(lambda x: jnp.nan * x, 1.0, **oracle).success

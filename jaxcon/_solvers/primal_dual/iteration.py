@@ -111,9 +111,10 @@ def _newton_step(
     floor = tolerance.target / 2 / jnp.max(units.rows, initial=1.0)
     # Where no multipliers exist, each gain in feasibility raises them and spoils stationarity.
     runaway = largest(view.multipliers(iterate)) > 1e3 * jnp.maximum(1, largest(point.gradient))
-    floor = jnp.where(runaway & (infeasibility <= tolerance.accept / 2), jnp.inf, floor)
+    settle = runaway & (state.attempt.age >= 50) & (infeasibility <= tolerance.accept / 2)
+    floor = jnp.where(settle, jnp.inf, floor)
     weights, changed = before_step(view, point, iterate, state.weights, least_barrier, floor)
-    memory = state.filter._replace(violations=jnp.where(changed, jnp.inf, state.filter.violations))
+    earlier = state.filter._replace(violations=jnp.where(changed, jnp.inf, state.filter.violations))
 
     sub = Subproblem(view, point, iterate, weights)
     damping = jnp.where(passes, 0, weights.damping)
@@ -129,7 +130,7 @@ def _newton_step(
     length = jnp.where(dot(bend.x, sub.top) < 0, -0.1, 0.1) * size
     direction = jax.tree.map(lambda a, b: jnp.where(saddle, a + length * b, a), newton, bend)
 
-    outcome = search(sub, factor, direction, memory, live & ok & (saddle | ~passes))
+    outcome = search(sub, factor, direction, earlier, live & ok & (saddle | ~passes))
     weights = after_step(
         sub, newton, outcome._replace(cut=jnp.where(saddle, 1, outcome.cut)), floor
     )

@@ -7,9 +7,10 @@ from jaxcon._compilation import compiled
 from jaxcon._linalg.kkt import kkt_system
 from jaxcon._linalg.matrix import scaled
 from jaxcon._problem.problem import Problem
+from jaxcon._problem.scaling import natural_units
 from jaxcon._solution import Solution
 from jaxcon._solvers import driver
-from jaxcon._solvers.conclusion import judge, to_solution
+from jaxcon._solvers.conclusion import to_solution
 from jaxcon._solvers.solver import Solver
 
 # A weakly active constraint ends with a multiplier about as small as its distance.
@@ -46,7 +47,7 @@ def _newton_step(solver: Solver, problem: Problem, solution: Solution) -> Soluti
     )
 
     state = driver.begin(solver, flat, warm, history=0)
-    best = state.best._replace(x=flat.clip(x + dx), multipliers=multipliers + dy)
+    units = natural_units(flat, x, point, point.hessian.diagonal())
+    best = state.best._replace(x=flat.clip(x + dx), multipliers=multipliers + dy, units=units)
     state = state._replace(best=best, status=solution.status, steps=solution.steps)
-    verdict = judge(flat, state, solver._tolerance(flat), solver._noisy_tolerance)
-    return to_solution(flat, problem.x0, state, *verdict)
+    return to_solution(flat, problem.x0, state, *solver._judge(flat, state))

@@ -38,7 +38,7 @@ def expand(
 ) -> tuple[Expansion, Memory]:
     """First derivatives by reverse mode alone, with the updated model as the Hessian."""
     objective, gradient = jax.value_and_grad(problem.smooth_objective)(x)
-    jacobian = Dense(problem.jacobian(x, forward=False).dense())
+    jacobian = Dense(problem.jacobian(x).dense())
     step = x - memory.x
     change = gradient - memory.gradient
     change += jacobian.rmatvec(multipliers) - memory.jacobian.rmatvec(multipliers)

@@ -42,7 +42,7 @@ def to_boundary(values: Array, change: Array, barrier: Array) -> Array:
 
 
 def search(
-    sub: Subproblem, factor: PyTree, newton: Direction, memory: Filter, live: Array
+    sub: Subproblem, factor: PyTree, newton: Direction, earlier: Filter, live: Array
 ) -> Outcome:
     """Try the full step, then its second-order correction, then halve."""
     view, start, barrier = sub.view, sub.iterate, sub.weights.barrier
@@ -91,12 +91,12 @@ def search(
         )
         by_filter = (
             jnp.where(descending, descends, trades)
-            & jnp.all((violation <= memory.violations) | (value <= memory.objectives))
+            & jnp.all((violation <= earlier.violations) | (value <= earlier.objectives))
             & (value <= objective + 1e3 * jnp.maximum(1, jnp.abs(objective)))
         )
         negligible = jnp.all(jnp.abs(x - start.x) <= 50 * eps * (1 + jnp.abs(x)))
         accepted = (by_merit | by_filter | negligible) & jnp.isfinite(new_merit)
-        accepted &= violation <= jnp.maximum(memory.ceiling, sub.violation)
+        accepted &= violation <= jnp.maximum(earlier.ceiling, sub.violation)
         return trial._replace(
             halvings=jnp.where(correcting, trial.halvings, trial.halvings + 1),
             corrected=correcting,
@@ -112,14 +112,14 @@ def search(
     trial = lax.while_loop(lambda t: live & ~t.accepted & (t.halvings < _TRIALS), attempt, trial)
 
     entry = Filter(
-        jnp.append(memory.violations[1:], (1 - 1e-5) * sub.violation),
-        jnp.append(memory.objectives[1:], objective - 1e-5 * sub.violation),
-        jnp.maximum(memory.ceiling / 2, jnp.minimum(memory.ceiling, 10 * sub.violation)),
+        jnp.append(earlier.violations[1:], (1 - 1e-5) * sub.violation),
+        jnp.append(earlier.objectives[1:], objective - 1e-5 * sub.violation),
+        jnp.maximum(earlier.ceiling / 2, jnp.minimum(earlier.ceiling, 10 * sub.violation)),
     )
     cut = trial.length / to_boundary(start.gaps, newton.gaps, barrier)
     return Outcome(
         iterate=select(trial.accepted, _with_duals(sub, trial), start),
-        filter=select(trial.accepted & trial.by_filter, entry, memory),
+        filter=select(trial.accepted & trial.by_filter, entry, earlier),
         accepted=trial.accepted,
         cut=jnp.where(trial.corrected, 1, cut),
         slope=merit_slope,
