@@ -69,12 +69,10 @@ def summary(solution: Any) -> str:
     if isinstance(solution.status, jax.core.Tracer):
         return _TRACED
     lines = [message(solution)]
-    for name in ("objective", "violation", "stationarity", "steps", "evaluations"):
-        values = getattr(solution, name)
-        if values is not None:
-            lines.append(
-                f"  {name:<13}{_spread(np.ravel(values), 8 if name == 'objective' else 2)}"
-            )
+    effort = ("stationarity", "steps") if solution.evaluations is None else ("steps", "evaluations")
+    for name in ("objective", "violation", *effort):
+        values = np.ravel(getattr(solution, name))
+        lines.append(f"  {name:<13}{_spread(values, 8 if name == 'objective' else 2)}")
     leaves = jax.tree.leaves(solution.x)
     if len(leaves) == 1 and not np.ndim(solution.status):
         shown = np.array2string(np.asarray(leaves[0]), precision=6, threshold=8, prefix=" " * 15)
@@ -105,18 +103,18 @@ def _explain(solution: Any, index: tuple[int, ...]) -> str:
     parts = [f"{head}: {reason}."]
     if diagnosis.wrong_pattern:
         advice = "The Jacobian has entries outside its pattern: correct `sparsity`."
-    if faults := _worst(diagnosis.non_finite, 0):
+    if faults := _worst(diagnosis.non_finite):
         parts.append(f"Not finite: {', '.join(name for name, _ in faults)}.")
-    if rows := _worst(diagnosis.rows, diagnosis.tolerance):
+    if rows := _worst(diagnosis.rows):
         parts.append(f"Most violated: {', '.join(f'{name} by {by:.3g}' for name, by in rows)}.")
     return " ".join([*parts, advice])
 
 
-def _worst(trees: dict[str, Any], threshold: float) -> list[tuple[str, float]]:
-    """The names and values of the few largest entries above the threshold."""
+def _worst(trees: dict[str, Any]) -> list[tuple[str, float]]:
+    """The names and values of the few largest positive entries."""
     found: list[tuple[str, float]] = []
     for name, tree in trees.items():
         values = np.concatenate([np.zeros(0), *map(np.ravel, jax.tree.leaves(tree))])
-        top = [int(i) for i in np.argsort(-values, kind="stable")[:_SHOWN] if values[i] > threshold]
+        top = [int(i) for i in np.argsort(-values, kind="stable")[:_SHOWN] if values[i] > 0]
         found += zip(entry_names(name, tree, top), values[top], strict=True)
     return sorted(found, key=lambda entry: (-entry[1], len(entry[0])))[:_SHOWN]

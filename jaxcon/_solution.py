@@ -48,7 +48,7 @@ class History(NamedTuple):
 class Diagnosis(NamedTuple):
     """What `Solution.message` is written from."""
 
-    rows: dict[str, PyTree]  # The violation of each row, under the name of its argument.
+    rows: dict[str, PyTree]  # The violation of each unmet row, under the name of its argument.
     non_finite: dict[str, PyTree]  # Where each function or derivative is not finite.
     tolerance: Array
     wrong_pattern: Array

@@ -142,3 +142,16 @@ def test_a_far_step_is_not_evaluated_until_the_model_has_proved_accurate():
     points = []
     found = find_feasible(0.0, equality=recording(lambda x: x - 1e6, points))
     assert found.success and found.evaluations < 8 and abs(points[1]) <= 1
+
+
+def test_a_row_in_tiny_units_is_not_met_by_being_tiny(float32):
+    def solve(cap):
+        return find_feasible(
+            jnp.array([0.9, 0.1]),
+            inequality=lambda w: 1e-5 * (w @ w - cap),
+            cheap_equality=lambda w: w.sum() - 1,
+        )
+
+    batch = jax.jit(jax.vmap(solve))(jnp.array([0.6, 0.2]))
+    assert batch.success.tolist() == [True, False] and batch.x[0] @ batch.x[0] < 0.601
+    assert "inequality by" in batch.message

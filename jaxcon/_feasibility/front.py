@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcon._arrays import PyTree, largest
+from jaxcon._arrays import PyTree, epsilon, largest
 from jaxcon._compilation import compiled
 from jaxcon._feasibility.models import CURVATURES, Expensive
 from jaxcon._feasibility.search import State, search
@@ -64,7 +64,8 @@ def find_feasible(
         curvature: For order 1: "gauss_newton", "barzilai_borwein" or "exact".
         objective: With `target`, an expensive function that must also be at most `target`.
         target: That value.
-        tol: The Euclidean norm of the expensive violation to reach. None is as for `PrimalDual`.
+        tol: The Euclidean norm of the expensive violation to reach. None is as for `PrimalDual`,
+            and holds tiny rows to it in their own units.
         max_steps: The most iterations, of at most one expensive evaluation each. None is 1000.
         throw: Whether a failure raises `SolveError`.
 
@@ -115,7 +116,7 @@ def _find(
     else:
         check_dense_size(problem, (problem.size + problem.num_rows) ** max(options.order, 2))
     target = None if target is None else target.astype(problem.start.dtype)
-    expensive = Expensive(problem, target, options.order, options.curvature)
+    expensive = Expensive(problem, target, options.order, options.curvature, options.tol is None)
     tolerance = PrimalDual(options.tol)._tolerance(problem)
     state = search(*lax.stop_gradient((expensive, cheap)), tolerance, options.max_steps)
     data = jax.tree.leaves(eqx.filter((expensive, cheap), eqx.is_inexact_array))
@@ -151,6 +152,10 @@ def _to_solution(
     cheap_excess = jnp.abs(cheap.excess(cheap.constraints(lax.stop_gradient(state.x))))
     violation = jnp.maximum(largest(excess), largest(cheap_excess))
     violation = jnp.where(state.evaluations > 0, violation, largest(cheap_excess))
+    unmet = excess > tolerance.accept * state.units
+    cheap_unmet = cheap_excess > jnp.where(
+        state.evaluations > 0, tolerance.accept, 10 * epsilon(rows)
+    )
 
     def named(own: Array, others: Array) -> dict[str, PyTree]:
         names = ("equality", "inequality", "cheap_equality", "cheap_inequality")
@@ -165,7 +170,7 @@ def _to_solution(
         objective=expensive.infeasibility(rows)
         if expensive.target is None
         else rows[-1] + expensive.target,
-        success=(violation <= tolerance.accept) & (state.evaluations > 0),
+        success=(violation <= tolerance.accept) & ~jnp.any(unmet) & (state.evaluations > 0),
         status=state.status,
         steps=jnp.maximum(state.steps, 0),
         violation=violation,
@@ -174,7 +179,7 @@ def _to_solution(
             *split_rows(problem, problem.zeros(problem.num_rows)), no_bound, no_bound
         ),
         _diagnosis=Diagnosis(
-            named(excess, cheap_excess),
+            named(jnp.where(unmet, excess, 0), jnp.where(cheap_unmet, cheap_excess, 0)),
             named(broken, ~jnp.isfinite(cheap_excess)),
             problem.zeros() + tolerance.accept,
             jnp.asarray(False),

@@ -11,6 +11,7 @@ from jax import Array
 from jaxcon._arrays import dot, finite_or, ratio
 from jaxcon._linalg.matrix import Dense, Matrix, product
 from jaxcon._problem.flat import FlatProblem, excess
+from jaxcon._problem.scaling import row_units
 
 CURVATURES = ("gauss_newton", "barzilai_borwein", "exact")
 
@@ -28,6 +29,7 @@ class Expensive(eqx.Module):
     target: Array | None
     order: int = eqx.field(static=True)
     curvature: str = eqx.field(static=True)
+    magnify: bool = eqx.field(static=True)  # Whether tiny rows are judged in their own units.
 
     @property
     def num_slacks(self) -> int:
@@ -52,6 +54,10 @@ class Expensive(eqx.Module):
     def infeasibility(self, rows: Array) -> Array:
         """Φ."""
         return dot(self.excess(rows), self.excess(rows)) / 2
+
+    def units(self, model: Model) -> Array:
+        units = jnp.minimum(row_units(model.rows, model.jacobian.largest(axis=1)), 1)
+        return units if self.magnify else jnp.ones_like(units)
 
     def gradient(self, model: Model) -> Array:
         return model.jacobian.rmatvec(self.excess(model.rows))

@@ -38,6 +38,7 @@ class State(NamedTuple):
     criticality: Array  # ‖∇Φ + the cheap constraints' terms‖ / √Φ
     kappa: Array  # Its least value.
     steepness: Array  # The largest ‖J‖ seen.
+    units: Array  # Of the expensive rows: below 1 for those that are tiny and flat at the start.
     nudge: Array  # Whether the next step is a small move at random.
     status: Array
 
@@ -57,6 +58,7 @@ def search(expensive: Expensive, cheap: FlatProblem, tolerance: Tolerance, max_s
         criticality=zero + jnp.inf,
         kappa=zero + jnp.inf,
         steepness=zero,
+        units=jnp.ones_like(blank.rows),
         nudge=jnp.asarray(False),
         status=initial_status(expensive.problem),
     )
@@ -76,14 +78,13 @@ def _advance(
     forced = first | state.nudge
     centre = jnp.where(state.nudge, 1e-2 * (1 + jnp.abs(state.x)) * scatter_pattern(state.x), 0)
     solver = inner_solver(cheap, tolerance)
-    strict = solver._tolerance(cheap)
     x, step, criticality, inner_status = solve_subproblem(
         solver, expensive, cheap, state.x, state.model, state.weight, forced, centre
     )
-    x = jnp.where(
-        first & (cheap.violation(cheap.constraints(state.x)) <= strict.target), state.x, x
-    )
-    allowed = cheap.violation(cheap.constraints(x)) <= strict.accept
+    already = cheap.violation(cheap.constraints(state.x)) <= 10 * epsilon(x)
+    x = jnp.where(first & already, state.x, x)
+    allowed = cheap.violation(cheap.constraints(x)) <= solver._tolerance(cheap).accept
+    allowed &= ~first | already | ~has(inner_status, Status.INFEASIBLE)  # It sees tiny rows too.
     promised = value - expensive.predict(state.model, step)
     promising = promised > 100 * epsilon(x) * value
     length = norm(step) / (1 + norm(state.x))
@@ -103,7 +104,8 @@ def _advance(
     faithful = accepted & ~forced & (jnp.abs(achieved - 1) < 0.05)
 
     model = select(accepted | (first & worthwhile), trial, state.model)
-    residual = jnp.sqrt(2 * expensive.infeasibility(model.rows))
+    units = jnp.where(first, expensive.units(model), state.units)
+    residual = norm(expensive.excess(model.rows) / units)
     steepness = jnp.fmax(state.steepness, norm(model.jacobian.entries))
     spent = ~forced & ((allowed & ~promising) | (weight > 1 / epsilon(x) ** 2))
     stationary = criticality <= (1e-4 if is_double(x) else 1e-2) * steepness
@@ -132,6 +134,7 @@ def _advance(
         criticality=criticality,
         kappa=jnp.fmin(state.kappa, criticality),
         steepness=steepness,
+        units=units,
         nudge=nudge,
         status=status,
     )

@@ -16,6 +16,8 @@ def read_bounds(bounds: Any, variables: PyTree) -> tuple[list[Any] | None, list[
     """Each side as one array for each float array of `variables`, or None if it is absent."""
     if bounds is None:
         return None, None
+    if isinstance(bounds, dict):
+        raise ValueError(f"{_FORM} For a dict, as in ({{'a': 0, 'b': 0}}, {{'a': 1, 'b': None}}).")
     if not isinstance(bounds, tuple | list) or len(bounds) != 2 or _are_pairs(bounds, variables):
         raise ValueError(
             f"{_FORM} For SciPy's list of (low, high) pairs, pass `tuple(zip(*pairs))`."

@@ -113,7 +113,8 @@ def broadcast_prefix(prefix: PyTree, tree: PyTree, default: float, name: str) ->
     if structure != expected and not sequences:
         raise ValueError(
             f"{name} has the structure {structure} where the variables have {expected}. "
-            "Give None, a scalar, or a pytree (or a prefix of one) like the variables."
+            "Give None, a scalar, or a pytree (or a prefix of one) like the variables, with "
+            "None for a part that you leave out."
         )
     pairs = zip(parts, subtrees, strict=True)
     return [leaf for part, sub in pairs for leaf in broadcast_prefix(part, sub, default, name)]

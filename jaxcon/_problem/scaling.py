@@ -46,7 +46,7 @@ def _objective_unit(slopes: Array, curvatures: Array) -> Array:
     return _unit(slope, jnp.maximum(slope, _largest_finite(curvatures)), _STEEP_OBJECTIVE)
 
 
-def _row_units(constraints: Array, slopes: Array) -> Array:
+def row_units(constraints: Array, slopes: Array) -> Array:
     """Above 1 for a steep row; below 1 for one that is flat and near zero as well."""
     return _unit(slopes, jnp.maximum(slopes, jnp.abs(constraints)), _STEEP_ROW)
 
@@ -117,7 +117,7 @@ def natural_units(problem: FlatProblem, x: Array, point: Expansion, curvatures: 
     return Units(
         variables,
         _objective_unit(point.gradient * columns, curvatures * columns**2),
-        _row_units(point.constraints, slopes),
+        row_units(point.constraints, slopes),
     )
 
 

@@ -60,5 +60,8 @@ def call_user(name: str, function: Callable[..., Any], *inputs: Any) -> Any:
                 f"JAX cannot trace `{name}`: it writes into a NumPy array. Build the result with "
                 "`jax.numpy`, as in `jnp.stack([...])` or `a.at[i].set(value)`."
             ) from error
-        error.add_note(f"jaxcon was calling `{name}` with {len(inputs)} positional argument(s).")
+        error.add_note(
+            f"jaxcon was calling `{name}` with {len(inputs)} positional argument(s). Every "
+            "function is given all of `args`, whether it uses them or not."
+        )
         raise

@@ -76,7 +76,8 @@ def judge(
     stalled_there = success & has(state.status, Status.STALLED)
     status = jnp.where(stalled_there, jnp.int32(Status.CONVERGED), state.status)
     point = Point(x, objective, multipliers, *bound_multipliers(problem, x, slope, best.units))
-    diagnosis = _diagnose(problem, point, constraints, gradient, slope, allowed)
+    limits = tolerance.accept * jnp.minimum(best.units.rows, 1)
+    diagnosis = _diagnose(problem, point, constraints, limits, gradient, slope, allowed)
     return point, Verdict(success, status, measured, noisy, best.units, diagnosis)
 
 
@@ -84,6 +85,7 @@ def _diagnose(
     problem: FlatProblem,
     point: Point,
     constraints: Array,
+    limits: Array,
     gradient: Array,
     slope: Array,
     tolerance: Array,
@@ -94,7 +96,8 @@ def _diagnose(
     def broken(values: Array) -> Array:
         return ~jnp.all(jnp.isfinite(values))
 
-    rows = named(jnp.abs(problem.excess(constraints)))
+    excess = jnp.abs(problem.excess(constraints))
+    rows = named(jnp.where(excess > limits, excess, 0))
     if problem.has_lower and problem.has_upper:
         rows["bounds (lower > upper) of x"] = problem.layouts.x.unflatten(
             jnp.maximum(problem.lower - problem.upper, 0)

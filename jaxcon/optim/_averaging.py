@@ -8,9 +8,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxcon._arrays import PyTree
+from jaxcon._arrays import PyTree, Scalar
 from jaxcon._linalg.jacobian import Gram, Jacobian, Rows
 from jaxcon.optim._constraints import TrainingProblem
 from jaxcon.optim._projected import Projector
@@ -44,14 +45,17 @@ def start(problem: TrainingProblem) -> Averages:
 
 
 def observe(
-    old: Averages, values: Array, jacobian: Jacobian, gradient: PyTree
+    old: Averages, values: Array, jacobian: Jacobian, gradient: PyTree, exact: np.ndarray
 ) -> tuple[Averages, Rows]:
-    """The means with this batch taken in, and its Jacobian with the means in rows that are NaN."""
+    """The means with this batch taken in, and its Jacobian with the means in rows that are NaN.
+
+    The `exact` rows have no noise, so their values and derivatives are not averaged.
+    """
     assert isinstance(jacobian, Rows)
     usable = jnp.isfinite(values) & jnp.isfinite(jacobian.squared_row_norms())
     seen = old.seen + usable.astype(values.dtype)
 
-    def blend(mean: Array, sample: Array, weight: float) -> Array:
+    def blend(mean: Array, sample: Array, weight: Scalar) -> Array:
         """Plain means at first, so that the start carries no bias."""
         share = jnp.maximum(weight, 1 / jnp.maximum(seen, 1))
         share, taken = (jnp.expand_dims(a, range(1, mean.ndim)) for a in (share, usable))
@@ -60,11 +64,15 @@ def observe(
     def patched(mean: Array, sample: Array) -> Array:
         return jnp.where(jnp.expand_dims(usable, range(1, mean.ndim)), sample, mean)
 
+    for_rows, for_values = (
+        jnp.asarray(np.where(exact, 1, weight), values.dtype)
+        for weight in (_JACOBIAN_WEIGHT, _VALUE_WEIGHT)
+    )
     fresh = Rows(jax.tree.map(patched, old.rows, jacobian.rows))
-    mean = Rows(jax.tree.map(lambda a, b: blend(a, b, _JACOBIAN_WEIGHT), old.rows, fresh.rows))
+    mean = Rows(jax.tree.map(lambda a, b: blend(a, b, for_rows), old.rows, fresh.rows))
     return Averages(
         seen=seen,
-        values=blend(old.values, values, _VALUE_WEIGHT),
+        values=blend(old.values, values, for_values),
         rows=mean.rows,
         pull=blend(old.pull, mean.matvec(gradient), _MULTIPLIER_WEIGHT),
         gram=blend(old.gram, mean.cross(fresh), _MULTIPLIER_WEIGHT),
@@ -85,7 +93,9 @@ def multipliers(averages: Averages, projector: Projector, step_size: Array) -> A
     return projector.multipliers(-averages.pull, room / (_HORIZON * step_size), None, Gram(steady))
 
 
-def damped_target(problem: TrainingProblem, averages: Averages, target: Array) -> Array:
+def damped_target(
+    problem: TrainingProblem, averages: Averages, target: Array, exact: np.ndarray
+) -> Array:
     """Remove a share of the violation in each step, since the mean value is itself uncertain."""
     violated = problem.is_equality | (averages.values > 0)
-    return jnp.where(violated, _NORMAL_SHARE * target, target)
+    return jnp.where(violated & ~exact, _NORMAL_SHARE * target, target)

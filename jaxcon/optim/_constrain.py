@@ -71,7 +71,9 @@ def constrain(
         >>> print(jnp.linalg.norm(optax.apply_updates(params, updates)).round(3))
         1.0
     """
-    constraints = Constraints(equality, inequality, bounds, regularizer, args, linear_solver)
+    constraints = Constraints(
+        equality, inequality, bounds, regularizer, args, linear_solver, stochastic
+    )
     if isinstance(stochastic, jax.Array):
         raise TypeError("`stochastic` must be a Python bool. List it in `static_args`.")
     return transformation(constraints, inner, functools.partial(_start, stochastic), _advance)
@@ -102,7 +104,8 @@ def _advance(context: Context) -> Result:
         descent, multipliers = projector(scale(gradient, -1.0), cone, context.multipliers)
         gradient = scale(descent, -1.0)
     else:
-        averages, fresh = _averaging.observe(memory.averages, values, jacobian, gradient)
+        exact = problem.exact_rows()
+        averages, fresh = _averaging.observe(memory.averages, values, jacobian, gradient, exact)
         values, projector = averages.values, Projector(problem, averages.jacobian)
         multipliers = _averaging.multipliers(averages, projector, _step_size(memory))
         gradient = add(gradient, fresh.rmatvec(multipliers))
@@ -112,7 +115,7 @@ def _advance(context: Context) -> Result:
 
     target = projector.capped_target(values, _NORMAL_REACH * (1 + norm(problem.x)))
     if averages is not None:
-        target = _averaging.damped_target(problem, averages, target)
+        target = _averaging.damped_target(problem, averages, target, exact)
     guess = memory.step_multipliers
     if memory.subgradient is None:
         step, step_multipliers = projector(update, target, guess)

@@ -6,6 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array
 
@@ -20,7 +21,7 @@ from jaxcon._problem.problem import Function, check_functions
 from jaxcon._problem.storage import MATRIX_FREE_ENTRIES
 from jaxcon._regularizers import AbstractRegularizer, check_regularizer
 from jaxcon._steps.projection import Prox, clip
-from jaxcon.optim._dependence import sole_rows
+from jaxcon.optim._dependence import dependence, sole_rows
 from jaxcon.optim._state import RowMultipliers
 
 _MOST_CG_STEPS = 20
@@ -37,6 +38,7 @@ class Constraints:
     regularizer: AbstractRegularizer | None
     args: Any
     linear_solver: str
+    stochastic: bool = False
 
     def __post_init__(self) -> None:
         for name in ("equality", "inequality"):
@@ -107,20 +109,23 @@ class TrainingProblem:
     def zeros(self, *shape: int) -> Array:
         return jnp.zeros(shape, self.dtype)
 
-    def values(self, x: PyTree) -> Array:
+    def values(self, x: PyTree, args: tuple[Any, ...] | None = None) -> Array:
         params, given = eqx.combine(x, self.rest), self.constraints
+        args = self.args if args is None else args
         try:
-            equalities = flat_rows("equality", given.equality, params, self.args, self.zeros())
-            inequalities = flat_rows(
-                "inequality", given.inequality, params, self.args, self.zeros()
-            )
+            equalities = flat_rows("equality", given.equality, params, args, self.zeros())
+            inequalities = flat_rows("inequality", given.inequality, params, args, self.zeros())
         except Exception as error:
             if self.has_holes:
                 raise TypeError(
                     "A constraint failed on parameters that `optax.masked` or `partition` had cut "
                     "down. Put jaxcon outside, as in `constrain(optax.partition(...), ...)`."
                 ) from error
-            if not self.args and isinstance(error, TypeError):
+            if isinstance(error, TypeError) and "'NoneType'" in str(error):
+                error.add_note(
+                    "If `params` is a filtered Equinox model, pass the whole model instead."
+                )
+            elif not self.args and isinstance(error, TypeError):
                 error.add_note(
                     "If it takes a batch, give an example as `args=(batch,)`, from which `init` "
                     "takes the shapes, and each batch to `update` as `constraint_args=(batch,)`."
@@ -128,6 +133,13 @@ class TrainingProblem:
             raise
         self.layouts: tuple[Layout, Layout] = equalities[0], inequalities[0]
         return concatenate([equalities[1], without_vacuous(inequalities[1])])
+
+    def exact_rows(self) -> np.ndarray:
+        """The rows that do not read `args`, provided that others do, so that it holds the batch."""
+        data, rest = eqx.partition(self.args, eqx.is_array)
+        sets = dependence(lambda data: self.values(self.x, eqx.combine(data, rest)), data)[0]
+        reads = np.broadcast_to(sets, self.num_rows).astype(bool)
+        return ~reads & reads.any()
 
     @property
     def matrix_free(self) -> bool:

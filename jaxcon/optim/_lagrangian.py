@@ -78,5 +78,5 @@ def lagrangian(
         memory, known = Memory(integral, smoothed), jnp.all(usable | (smoothed != 0))
         return Result(update, shown, multipliers, memory, inner_state, known=known)
 
-    constraints = Constraints(equality, inequality, bounds, None, args, "auto")
+    constraints = Constraints(equality, inequality, bounds, None, args, "auto", stochastic)
     return transformation(constraints, inner, start, advance)

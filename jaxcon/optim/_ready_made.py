@@ -39,7 +39,7 @@ def group_gap(scores: Array, group: ArrayLike, where: ArrayLike | None = None) -
 
     Args:
         scores: One for each example, such as its predicted probability.
-        group: Whether each example is in the group.
+        group: Whether each example is in the group: booleans, or 0 and 1.
         where: Which examples count, such as those of one label for equalised odds. None is all.
     """
     inside = jnp.asarray(group, bool)

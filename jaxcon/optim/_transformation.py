@@ -1,5 +1,6 @@
 """What every optimizer does around its own step: checks, precision, skipping, and diagnostics."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -66,6 +67,13 @@ def transformation(
     ) -> tuple[PyTree, ConstrainedState]:
         problem, old = TrainingProblem(constraints, params, constraint_args), state.diagnostics
         gradient = problem.widen(updates)
+        has_example = any(map(eqx.is_array, jax.tree.leaves(constraints.args)))
+        if constraints.stochastic is True and has_example and constraint_args is None:
+            warnings.warn(
+                "With `stochastic=True` and no `constraint_args=`, the constraints see only the "
+                "example batch in `args`. Pass each batch as `constraint_args=(batch,)`.",
+                stacklevel=2,
+            )
         if "grad" in extra:  # Optax's line searches take the gradient twice.
             raise ValueError(
                 "An inner optimizer with a line search would search on the unconstrained loss. Use "

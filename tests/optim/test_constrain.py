@@ -169,3 +169,16 @@ def test_a_row_that_was_never_finite_is_not_reported_as_met(optimizer):
         state = update(params, state, params, constraint_args=(shift,))[1]
         reported.append(optim.diagnostics(state).violation)
     assert np.isnan(reported).tolist() == [True, False, False]
+
+
+def test_exact_rows_beside_minibatch_ones_are_not_averaged():
+    def rows(w, batch):
+        return {"norm": optim.norm_excess(w), "data": w @ batch - 5}
+
+    tx = optim.constrain(optax.sgd(0.1), inequality=rows, args=jnp.ones(2), stochastic=True)
+    update, state = jax.jit(tx.update), tx.init(jnp.zeros(2))
+    for params in (jnp.zeros(2), jnp.array([0.0, 1.5])):
+        state = update(params, state, params, constraint_args=jnp.ones(2))[1]
+    close(optim.diagnostics(state).violation, 0.5)
+    with pytest.warns(UserWarning, match="constraint_args"):
+        jax.eval_shape(tx.update, params, state, params, args=jnp.ones(2))
