@@ -1,13 +1,25 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint benchmark-tools notebooks
+.PHONY: demo test test-oldest test-newest lint benchmark-tools notebooks
 
 demo: .venv/.core
 	$(BIN)/python -m benchmarks.demo
 
-test: .venv/.test
+test: .venv/.test .venv/.sparse
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 4
+
+# The version floors in pyproject.toml, with PYTHON=python3.11.
+test-oldest:
+	$(PYTHON) -m venv --clear .venv-other
+	.venv-other/bin/pip install -q '.[sparse,test]' $$(grep -oE '"[a-z-]+>=[0-9.]+"' pyproject.toml | tr -d '"' | sed 's/>=/==/')
+	.venv-other/bin/python -m pytest -q -n auto --maxprocesses 4 $(TESTS)
+
+# The newest JAX, with PYTHON=python3.13. The sparse extra does not fit it, so its tests are skipped.
+test-newest:
+	$(PYTHON) -m venv --clear .venv-other
+	.venv-other/bin/pip install -q '.[test]'
+	.venv-other/bin/python -m pytest -q -n auto --maxprocesses 4 $(TESTS)
 
 lint: .venv/.lint
 	$(BIN)/ruff check .

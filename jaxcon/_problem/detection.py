@@ -1,6 +1,8 @@
 """Finding the patterns of a problem's Jacobian and Hessian."""
 
-from collections.abc import Callable
+import contextlib
+import gc
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import equinox as eqx
@@ -56,11 +58,24 @@ def _detect(function: Differentiated, problem: FlatProblem) -> Pattern:
     import asdex
 
     leaves, structure = jax.tree.flatten((problem, problem.zeros(problem.num_rows)))
-    found = asdex.jacobian_sparsity(
-        lambda x, *leaves: function(x, *jax.tree.unflatten(structure, leaves)),
-        *(jnp.zeros(leaf.shape, leaf.dtype) for leaf in [problem.start, *leaves]),
-    )
+    with _collector_paused():
+        found = asdex.jacobian_sparsity(
+            lambda x, *leaves: function(x, *jax.tree.unflatten(structure, leaves)),
+            *(jnp.zeros(leaf.shape, leaf.dtype) for leaf in [problem.start, *leaves]),
+        )
     return Pattern(np.asarray(found.rows), np.asarray(found.cols), found.shape)
+
+
+@contextlib.contextmanager
+def _collector_paused() -> Iterator[None]:
+    """asdex makes millions of small sets, which the cycle collector would scan again and again."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def _sorted(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> Pattern:
