@@ -72,6 +72,8 @@ def training(
 ) -> Sequence[Axes]:
     """The violation and the multipliers during training, on two axes.
 
+    A violation of exactly zero is drawn a decade below the least other one.
+
     Args:
         records: What `optim.diagnostics` gave at each step: a list, or stacked by `lax.scan`.
         axes: Two axes to draw on.
@@ -82,7 +84,9 @@ def training(
     if axes is None:
         axes = plt.subplots(1, 2, figsize=(9, 3.4), layout="constrained")[1]
     left, right = axes
-    left.semilogy(records.steps, _positive(records.violation), linewidth=0.8)
+    # Inequalities are often met exactly, and a line to each such step would hide the rest.
+    style = "." if np.any(records.violation == 0) else "-"
+    left.semilogy(records.steps, _positive(records.violation), style, linewidth=0.8, markersize=2)
     left.set(xlabel="step", ylabel="largest violation")
     for name, tree in records.multipliers._asdict().items():
         columns = [np.reshape(leaf, (len(records.steps), -1)) for leaf in jax.tree.leaves(tree)]
