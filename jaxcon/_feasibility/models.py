@@ -39,6 +39,10 @@ class Expensive(eqx.Module):
         )
         return inequalities if self.order > 1 else 0
 
+    @property
+    def uses_secant(self) -> bool:
+        return self.order == 1 and self.curvature == "barzilai_borwein"
+
     def rows(self, x: Array) -> Array:
         rows = self.problem.constraints(x)
         if self.target is None:
@@ -65,7 +69,7 @@ class Expensive(eqx.Module):
     def evaluate(self, x: Array) -> Model:
         """Runs the functions once; derivatives ride along."""
         if self.order == 1 and self.curvature != "exact":
-            scalar = (jnp.ones((), x.dtype),) * (self.curvature == "barzilai_borwein")
+            scalar = (jnp.ones((), x.dtype),) * self.uses_secant
             return Model(*self._linearize(x), scalar)
 
         def infeasibility(step: Array) -> tuple[Array, tuple[Array, ...]]:
@@ -110,7 +114,7 @@ class Expensive(eqx.Module):
 
     def with_secant(self, new: Model, old: Model, step: Array) -> Model:
         """The new model, with Barzilai and Borwein's curvature if that is the kind."""
-        if self.order > 1 or self.curvature != "barzilai_borwein":
+        if not self.uses_secant:
             return new
         gradient = self.gradient(new)
         along = ratio(dot(step, gradient - self.gradient(old)), dot(step, step))

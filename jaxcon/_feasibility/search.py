@@ -99,7 +99,10 @@ def _advance(
     accepted = usable & (forced | (achieved > _LEAST_RATIO))
 
     matching = ratio(jnp.abs(promised), value * length ** (expensive.order + 1), 1.0)
-    weight = _next_weight(state, matching, length, jnp.where(usable, achieved, 0))
+    quality = jnp.where(usable, achieved, 0)
+    if expensive.uses_secant:  # Its long steps look poor by their ratio, but are what pays.
+        quality = jnp.where(accepted, 1, quality)
+    weight = _next_weight(state, matching, length, quality)
     weight = jnp.where(forced & (usable | first), state.weight, weight)
     faithful = accepted & ~forced & (jnp.abs(achieved - 1) < 0.05)
 
