@@ -72,6 +72,16 @@ def test_every_model_with_every_kind_of_constraint(model):
     assert points.min() >= 0 and np.abs(points[:, 0] - points[:, 1]).max() < 1e-6
 
 
+def test_a_bend_in_the_cheap_constraints_does_not_trap_the_step():
+    solution = find_feasible(
+        [-1.0, 1.0],
+        equality=lambda x: [x[0] - 1, 10 * (x[1] - 1)],
+        cheap_equality=lambda x: x[1] - x[0] ** 2,
+    )
+    assert solution.success
+    close(solution.x, [1, 1], 1e-5)
+
+
 def test_a_batch_with_targets_that_can_and_cannot_be_met():
     def solve(target):
         return find_feasible(

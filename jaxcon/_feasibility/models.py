@@ -66,6 +66,12 @@ class Expensive(eqx.Module):
     def gradient(self, model: Model) -> Array:
         return model.jacobian.rmatvec(self.excess(model.rows))
 
+    def cauchy_step(self, model: Model) -> Array:
+        """The step down the gradient that leaves the linearised rows least."""
+        gradient = self.gradient(model)
+        change = model.jacobian.matvec(gradient)
+        return -ratio(dot(gradient, gradient), dot(change, change)) * gradient
+
     def evaluate(self, x: Array) -> Model:
         """Runs the functions once; derivatives ride along."""
         if self.order == 1 and self.curvature != "exact":

@@ -1,5 +1,6 @@
 """Minimising the regularised model subject to the cheap constraints."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -86,22 +87,53 @@ def solve_subproblem(
     slacks = expensive.slacks(model.rows)
     lower = concatenate([problem.lower - x, -slacks])
     upper = concatenate([problem.upper - x, jnp.full_like(slacks, jnp.inf)])
-    stated = Problem(
-        objective,
-        (jnp.zeros_like(centre), expensive.excess(model.rows)[:lifted] / jnp.sqrt(2 * unit)),
-        equality=lambda variables: rows(variables)[0],
-        inequality=lambda variables: rows(variables)[1],
-        bounds=(
-            (lower, -jnp.inf) if problem.has_lower or len(slacks) else None,
-            (upper, jnp.inf) if problem.has_upper else None,
-        ),
+
+    def solve_from(start: Array) -> tuple[Array, Array]:
+        linear = model.rows + model.jacobian.matvec(start[:size])
+        stated = Problem(
+            objective,
+            (start, expensive.excess(linear)[:lifted] / jnp.sqrt(2 * unit)),
+            equality=lambda variables: rows(variables)[0],
+            inequality=lambda variables: rows(variables)[1],
+            bounds=(
+                (lower, -jnp.inf) if problem.has_lower or len(slacks) else None,
+                (upper, jnp.inf) if problem.has_upper else None,
+            ),
+        )
+        variables, status = _lowest_feasible(solver, stated)
+        return variables[: len(start)], status
+
+    # Cheap rows can bend, and so hold the step at a poor local minimum of the model.
+    descent = jnp.clip(jnp.pad(expensive.cauchy_step(model), (0, len(slacks))), lower, upper)
+    step, status = _better_of_two(
+        solve_from, relative_model, descent, ~forced & (cheap.num_rows > 0)
     )
-    variables, status = _lowest_feasible(solver, stated)
-    step = variables[: len(centre)]
     # At the subproblem's solution, the cheap constraints' terms cancel its gradient.
     gradient = jax.grad(relative_model)
     left = (gradient(jnp.zeros_like(step)) - gradient(step)) * value
     return Trial(moved(step), step, ratio(norm(left), jnp.sqrt(value)), status)
+
+
+def _better_of_two(
+    solve_from: Callable[[Array], tuple[Array, Array]],
+    value: Callable[[Array], Array],
+    second: Array,
+    may_retry: Array,
+) -> tuple[Array, Array]:
+    """Solve from zero, then from `second` if the model is not halved. A loop compiles it once."""
+
+    def wanted(carry: tuple[Array, Array, Array]) -> Array:
+        tries, step, _ = carry
+        return (tries == 0) | ((tries == 1) & may_retry & (value(step) > 0.5))
+
+    def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        tries, kept, kept_status = carry
+        step, status = solve_from(jnp.where(tries == 0, 0, second))
+        better = (tries == 0) | (has(status, Status.CONVERGED) & (value(step) < value(kept)))
+        return tries + 1, *select(better, (step, status), (kept, kept_status))
+
+    start = (jnp.int32(0), jnp.zeros_like(second), jnp.int32(Status.RUNNING))
+    return lax.while_loop(wanted, attempt, start)[1:]
 
 
 def _lowest_feasible(solver: PrimalDual, stated: Problem) -> tuple[Array, Array]:
