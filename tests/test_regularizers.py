@@ -79,3 +79,10 @@ def test_bad_weights_are_refused():
         minimize(jnp.sum, jnp.ones(2), regularizer=L1(np.ones(3)))
     with pytest.raises(ValueError, match="needs matrices"):
         minimize(jnp.sum, jnp.ones(2), regularizer=NuclearNorm(1.0))
+
+
+def test_a_point_that_passes_but_for_tiny_entries_ends_without_them():
+    solution = minimize(
+        lambda x: (x[0] - 1) ** 2, [1.0, 1e-12], regularizer=L1(np.array([0.0, 1.0]))
+    )
+    assert solution.success and solution.x[1] == 0

@@ -28,7 +28,7 @@ from jaxcon._problem.scaling import Units, first_order_units
 from jaxcon._solvers import sampling
 from jaxcon._solvers.first_order import box_prox, full_prox, linearize, move
 from jaxcon._solvers.protocol import Budget, Report, WarmStart
-from jaxcon._status import Status, first_of
+from jaxcon._status import Status, first_of, has
 from jaxcon._steps.normal import armijo, cap, gauss_newton, normal_direction
 from jaxcon._steps.projection import Projection, face_projector, project
 from jaxcon._steps.tangential import Secants, secant_step
@@ -167,7 +167,10 @@ def advance(
         normal=(norm(normal) > 0) & ~retreat,
     )
     lost = ~finite & (taken <= 10 * epsilon(x) * norm(x))
-    return _supervise(problem, state, report, budget, tolerance, trusted, flat & finite, lost)
+    state, report = _supervise(
+        problem, state, report, budget, tolerance, trusted, flat & finite, lost
+    )
+    return _clear_specks(problem, state, report, gradient + pull)
 
 
 def _learn(
@@ -330,3 +333,17 @@ def _supervise(
         (far | (idle >= _PATIENCE), Status.STALLED),
     )
     return state, report._replace(status=status)
+
+
+def _clear_specks(
+    problem: FlatProblem, state: State, report: Report, slope: Array
+) -> tuple[State, Report]:
+    """A point can pass with tiny entries where the prox gives zeros. Go on from it without them."""
+    if problem.prox is None:
+        return state, report
+    x, size = report.x, jnp.minimum(state.step_size, 1)
+    specks = (problem.clip(problem.prox(x - size * slope, size)) == 0) & (x != 0)
+    clear = has(report.status, Status.CONVERGED) & specks.any() & (state.nudges < _NUDGES)
+    cleared = state._replace(x=jnp.where(specks, 0, x), nudges=state.nudges + 1)
+    status = jnp.where(clear, jnp.int32(Status.RUNNING), report.status)
+    return select(clear, cleared, state), report._replace(status=status)
