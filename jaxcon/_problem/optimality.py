@@ -82,9 +82,9 @@ def residuals(
             left = jnp.abs(slope) * jnp.minimum(1, room / length)
         return jnp.maximum(left - rounding, 0) * length / scale
 
-    slopes = (
-        [slope] if isinstance(uncertainty, float) else [slope + uncertainty, slope - uncertainty]
-    )
+    slopes = [slope]
+    if not isinstance(uncertainty, float):
+        slopes = [slope + sign * jnp.where(movable, uncertainty, 0) for sign in (1, -1)]
     both = ((1.0, own_scale), (units.variables, natural_scale))
     worst = largest(functools.reduce(jnp.maximum, (residual(s, *u) for s in slopes for u in both)))
     slackness = largest(

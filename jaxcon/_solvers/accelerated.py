@@ -278,11 +278,21 @@ def _tangential_step(
             value += problem.regularizer(x + normal) - problem.regularizer(x + step)
         return value
 
+    def misses(step: Array) -> Array:
+        """Whether a projection ended far from the linearised constraints."""
+        gaps = problem.excess(jacobian.matvec(step) - target)
+        distance = norm(ratio(gaps, jnp.sqrt(jacobian.squared_row_norms())))
+        rounding = epsilon(x) ** 0.5 * (size * norm(gradient) + norm(normal) + norm(x))
+        return distance > 0.1 * norm(step - normal) + rounding
+
     # Clipping or a kink can spoil the corrected step.
     spoiled = (decrease(corrected) <= 0) & (decrease(plain.step) > 0)
+    spoiled |= misses(corrected)
     step = jnp.where(spoiled, jnp.where(shrink < 1, normal + shrink * along, plain.step), corrected)
     most = jnp.minimum(ratio(size * state.radius, norm(along), jnp.inf), 1e6 * first)
-    return step, multipliers, jnp.minimum(model_size, jnp.maximum(most, size / 10))
+    found = step, multipliers, jnp.minimum(model_size, jnp.maximum(most, size / 10))
+    # Multipliers that have run away would spoil every later projection too.
+    return select(misses(plain.step), (normal, jnp.zeros_like(multipliers), size / 10), found)
 
 
 def _supervise(

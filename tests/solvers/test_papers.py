@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from benchmarks.cutest import judge, sets
+from benchmarks.noise import noisy_keywords
 from jaxcon import ADIC, ADSwitch, PrimalDual, Status, minimize
 from tests.problems import close, distance, nearest_on_sphere, recording
 
@@ -80,6 +81,25 @@ def noisy_runs(solver, **options):
 def test_noise_is_averaged_away():
     runs, errors = noisy_runs(None)
     assert runs.success.all() and errors.max() < 3e-3
+
+
+def test_noise_may_be_undefined_in_a_fixed_variable():
+    def gradient(x, key):
+        return jnp.array([x[0] - 1 + 0.1 * jax.random.normal(key), 1 / x[1]])
+
+    box = (np.array([-5.0, 0.0]), np.array([5.0, 0.0]))
+    solution = minimize(None, [0.0, 0.0], gradient=gradient, key=jax.random.key(0), bounds=box)
+    assert solution.success and abs(solution.x[0] - 1) < 1e-2
+
+
+def test_runaway_multipliers_are_forgotten():
+    """Rows and bounds pin some variables here, so the subproblem's multipliers have no bound."""
+    problem = sets.build("small", "SSEBNLN")
+    solution = minimize(
+        **noisy_keywords(problem), args=(0.05,), key=jax.random.key(0), solver=ADIC(), max_steps=12
+    )
+    assert solution.violation < 1e-4
+    assert problem.objective(solution.x) < 1.001 * sets.best_known("small", "SSEBNLN")
 
 
 def test_one_lucky_sample_is_no_success():
