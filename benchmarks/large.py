@@ -111,7 +111,8 @@ def main() -> None:
     )
     for solver in ("jaxcon", "ipopt"):
         failed = [row["name"] for row in rows if not row[solver]["solved"]]
-        print(f"{solver} solves {len(rows) - len(failed)} of {len(rows)}; not {failed}")
+        claimed = sum(row[solver]["claimed"] for row in rows)
+        print(f"{solver} claims {claimed}, and solves {len(rows) - len(failed)}; not {failed}")
     both = [row for row in rows if row["jaxcon"]["solved"] and row["ipopt"]["solved"]]
     ratio = harness.geometric_mean(row["jaxcon"]["time"] / row["ipopt"]["time"] for row in both)
     print(f"time over IPOPT's {ratio:.2f}; set-up {np.median([r['setup'] for r in rows]):.0f} s")
