@@ -12,7 +12,7 @@ test: .venv/.test .venv/.sparse
 # The version floors in pyproject.toml, with PYTHON=python3.11.
 test-oldest:
 	$(PYTHON) -m venv --clear .venv-other
-	.venv-other/bin/pip install -q '.[sparse,test]' $$(grep -oE '"[a-z-]+>=[0-9.]+"' pyproject.toml | tr -d '"' | sed 's/>=/==/')
+	.venv-other/bin/pip install -q '.[sparse,test]' $$(grep -v setuptools pyproject.toml | grep -oE '"[a-z-]+>=[0-9.]+"' | tr -d '"' | sed 's/>=/==/')
 	.venv-other/bin/python -m pytest -q -n auto --maxprocesses 4 $(TESTS)
 
 # The newest JAX, with PYTHON=python3.13. The sparse extra does not fit it, so its tests are skipped.

@@ -67,7 +67,7 @@ def main() -> None:
     for row in rows:
         means = ", ".join(f"{key} {np.mean(values):.4g}" for key, values in row["scores"].items())
         worst, cost = np.max(row["scores"]["violation"]), row["step"] / rows[0]["step"]
-        print(f"{row['name']:32}{means}, worst violation {worst:.2g}, step {cost:.2f} of Adam's")
+        print(f"{row['name']:36}{means}, worst violation {worst:.2g}, step {cost:.2f} of Adam's")
 
 
 if __name__ == "__main__":

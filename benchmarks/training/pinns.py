@@ -10,6 +10,8 @@ from benchmarks.training.loop import Params, Task, network
 
 _SIZES = (2, 32, 32, 32, 1)
 _LAGRANGIANS = (
+    (0.00003, 0.003),
+    (0.0001, 0.003),
     (0.0001, 0.01),
     (0.0003, 0.03),
     (0.001, 0.03),

@@ -1,9 +1,11 @@
 """The time and memory of a training step on large models, against plain Adam's."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 
 from benchmarks import harness
@@ -39,7 +41,9 @@ def measure(name: str) -> Row:
         jax.random.normal(jax.random.key(1), (_BATCH, sizes[0])),
     )
 
-    def cost(tx: optax.GradientTransformation) -> tuple[float, int]:
+    def costs(tx: optax.GradientTransformation) -> Iterator[tuple[float, int]]:
+        """The seconds and bytes of one step after another."""
+
         def step(params: Params, state: Any, inputs: jax.Array) -> tuple[Params, Any]:
             gradient = jax.grad(lambda params: jnp.mean((network(params, inputs) - 1) ** 2))(params)
             updates, state = tx.update(gradient, state, params, constraint_args=(inputs,))
@@ -47,20 +51,18 @@ def measure(name: str) -> Row:
 
         carry = jax.tree.map(jnp.copy, (params, tx.init(params)))
         compiled = jax.jit(step, donate_argnums=(0, 1)).lower(*carry, inputs).compile()
-        times, memory = [], compiled.memory_analysis()
-        for _ in range(25):
-            carry, seconds = harness.timed(lambda carry=carry: compiled(*carry, inputs))
-            times.append(seconds)
+        memory = compiled.memory_analysis()
         size = (
             memory.argument_size_in_bytes + memory.output_size_in_bytes + memory.temp_size_in_bytes
         )
-        return min(times), size - memory.alias_size_in_bytes
+        for _ in range(25):
+            carry, seconds = harness.timed(lambda carry=carry: compiled(*carry, inputs))
+            yield seconds, size - memory.alias_size_in_bytes
 
+    # The two take turns, so that a change in the machine's load falls on both.
     adam = optax.adam(1e-3)
-    plain, ours = (
-        cost(optax.with_extra_args_support(adam)),
-        cost(optim.constrain(adam, args=(inputs,), **constraints)),
-    )
+    both = optax.with_extra_args_support(adam), optim.constrain(adam, args=(inputs,), **constraints)
+    plain, ours = np.min(list(zip(*map(costs, both), strict=True)), axis=0)
     return {"seconds": ours[0], "time": ours[0] / plain[0], "memory": ours[1] / plain[1]}
 
 
