@@ -1,11 +1,4 @@
-"""The default iteration of ADSwitch, ADIC and ProximalGradient.
-
-It keeps their shape: a normal step, then a tangential or proximal one if the point is feasible
-enough. But the tangential step takes its length and direction from a secant model of the
-Lagrangian, within a trust radius, so it needs gradients and no values of the objective.
-"""
-
-from typing import NamedTuple
+"""One normal and tangential step, and what it teaches about the next."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -18,70 +11,19 @@ from jaxcon._arrays import (
     largest,
     norm,
     ratio,
-    scatter_pattern,
     select,
 )
 from jaxcon._linalg.jacobian import Linearization, least_shift
-from jaxcon._problem.flat import FlatProblem, huge
+from jaxcon._problem.flat import FlatProblem
 from jaxcon._problem.optimality import Residuals, Tolerance, residuals
-from jaxcon._problem.scaling import Units, first_order_units
 from jaxcon._solvers import sampling
+from jaxcon._solvers.accelerated.state import Previous, State
+from jaxcon._solvers.accelerated.supervision import clear_specks, supervise
 from jaxcon._solvers.first_order import box_prox, full_prox, linearize, move
-from jaxcon._solvers.protocol import Budget, Report, WarmStart
-from jaxcon._status import Status, first_of, has
+from jaxcon._solvers.protocol import Budget, Report
 from jaxcon._steps.normal import armijo, cap, gauss_newton, normal_direction
 from jaxcon._steps.projection import Projection, face_projector, project
-from jaxcon._steps.tangential import Secants, secant_step
-
-_PATIENCE, _POLISHING = 3000, 30  # Iterations without progress; the second, once acceptable.
-_NUDGES = 3
-
-
-class Previous(NamedTuple):
-    """The last iterate, and what the step from it promised."""
-
-    x: Array
-    gradient: Array
-    pull: Array  # Jᵀy there.
-    promise: Array  # The decrease of the linearised Lagrangian.
-    tangential: Array  # The lengths of the step's two parts.
-    normal: Array
-
-
-class State(NamedTuple):
-    x: Array
-    multipliers: Array
-    units: Units
-    previous: Previous
-    secants: Secants
-    step_size: Array
-    radius: Array
-    damping: Array  # Of the normal step.
-    sampler: sampling.Sampler
-    record: Array  # The least KKT error.
-    idle: Array
-    stuck: Array  # Iterations in a row at a stationary point of the violation.
-    nudges: Array
-
-
-def initial_state(problem: FlatProblem, warm: WarmStart | None) -> State:
-    x, zero, count = problem.start, problem.zeros(), jnp.int32(0)
-    units = first_order_units(problem)
-    return State(
-        x=x,
-        multipliers=problem.zeros(problem.num_rows) if warm is None else warm.multipliers,
-        units=units,
-        previous=Previous(x, 0 * x, 0 * x, zero, zero, zero),
-        secants=Secants.empty(x),
-        step_size=zero + jnp.inf,
-        radius=0.1 * jnp.maximum(norm(x), largest(units.variables)),
-        damping=zero,
-        sampler=sampling.start(),
-        record=zero + jnp.inf,
-        idle=count,
-        stuck=count,
-        nudges=count,
-    )
+from jaxcon._steps.tangential import secant_step
 
 
 def advance(
@@ -167,10 +109,10 @@ def advance(
         normal=(norm(normal) > 0) & ~retreat,
     )
     lost = ~finite & (taken <= 10 * epsilon(x) * norm(x))
-    state, report = _supervise(
+    state, report = supervise(
         problem, state, report, budget, tolerance, trusted, flat & finite, lost
     )
-    return _clear_specks(problem, state, report, gradient + pull)
+    return clear_specks(problem, state, report, gradient + pull)
 
 
 def _learn(
@@ -293,67 +235,3 @@ def _tangential_step(
     found = step, multipliers, jnp.minimum(model_size, jnp.maximum(most, size / 10))
     # Multipliers that have run away would spoil every later projection too.
     return select(misses(plain.step), (normal, jnp.zeros_like(multipliers), size / 10), found)
-
-
-def _supervise(
-    problem: FlatProblem,
-    state: State,
-    report: Report,
-    budget: Budget,
-    tolerance: Tolerance,
-    trusted: sampling.Trust,
-    flat: Array,
-    lost: Array,
-) -> tuple[State, Report]:
-    error, violation = report.residuals.error, report.residuals.infeasibility
-    progress = error < 0.9 * state.record
-    idle = jnp.where(progress, 0, state.idle + 1)
-    stuck = jnp.where(flat & (violation > tolerance.accept), state.stuck + 1, 0)
-    # A stationary point of the violation may be a saddle, and a start may be a lone bad point.
-    trapped = (stuck >= 10) | lost
-    nudge = trapped & (state.nudges < _NUDGES) & (~lost | (budget.steps == state.nudges))
-    reach = 0.1 * jnp.maximum(jnp.abs(report.x), state.units.variables)
-    nudged = problem.clip(
-        report.x + reach * scatter_pattern(reach, state.nudges.astype(reach.dtype))
-    )
-    fresh = state._replace(
-        x=nudged,
-        multipliers=0 * finite_or(state.multipliers, 0.0),
-        previous=Previous(nudged, 0 * reach, 0 * reach, *problem.zeros(3)),
-        radius=norm(reach),
-        step_size=problem.zeros() + jnp.inf,
-        damping=problem.zeros(),
-    )
-    state = select(nudge, fresh, state)._replace(
-        record=jnp.where(progress, error, state.record),
-        idle=idle,
-        stuck=jnp.where(nudge, 0, stuck),
-        nudges=state.nudges + nudge.astype(jnp.int32),
-    )
-    passes = (error <= tolerance.target) | ((error <= tolerance.accept) & (idle >= _POLISHING))
-    passes = (passes & trusted.enough) | (trusted.settled & (violation <= tolerance.accept))
-    size = largest(report.x)
-    far = size > huge(size) / 1e3 * jnp.maximum(1, largest(problem.start))
-    status = first_of(
-        (passes, Status.CONVERGED),
-        (lost & ~nudge, Status.NON_FINITE),
-        (trapped & ~nudge, Status.INFEASIBLE),
-        (far & (violation <= tolerance.accept * size), Status.UNBOUNDED),
-        (sampling.exhausted(state.sampler, budget.max_steps), Status.STEP_LIMIT),
-        (far | (idle >= _PATIENCE), Status.STALLED),
-    )
-    return state, report._replace(status=status)
-
-
-def _clear_specks(
-    problem: FlatProblem, state: State, report: Report, slope: Array
-) -> tuple[State, Report]:
-    """A point can pass with tiny entries where the prox gives zeros. Go on from it without them."""
-    if problem.prox is None:
-        return state, report
-    x, size = report.x, jnp.minimum(state.step_size, 1)
-    specks = (problem.clip(problem.prox(x - size * slope, size)) == 0) & (x != 0)
-    clear = has(report.status, Status.CONVERGED) & specks.any() & (state.nudges < _NUDGES)
-    cleared = state._replace(x=jnp.where(specks, 0, x), nudges=state.nudges + 1)
-    status = jnp.where(clear, jnp.int32(Status.RUNNING), report.status)
-    return select(clear, cleared, state), report._replace(status=status)

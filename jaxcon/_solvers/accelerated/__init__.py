@@ -1,0 +1,11 @@
+"""The default iteration of ADSwitch, ADIC and ProximalGradient.
+
+It keeps their shape: a normal step, then a tangential or proximal one if the point is feasible
+enough. But the tangential step takes its length and direction from a secant model of the
+Lagrangian, within a trust radius, so it needs gradients and no values of the objective.
+"""
+
+from jaxcon._solvers.accelerated.iteration import advance
+from jaxcon._solvers.accelerated.state import State, initial_state
+
+__all__ = ["State", "advance", "initial_state"]

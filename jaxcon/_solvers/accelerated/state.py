@@ -1,0 +1,63 @@
+"""What the iteration carries from one step to the next."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcon._arrays import (
+    largest,
+    norm,
+)
+from jaxcon._problem.flat import FlatProblem
+from jaxcon._problem.scaling import Units, first_order_units
+from jaxcon._solvers import sampling
+from jaxcon._solvers.protocol import WarmStart
+from jaxcon._steps.tangential import Secants
+
+
+class Previous(NamedTuple):
+    """The last iterate, and what the step from it promised."""
+
+    x: Array
+    gradient: Array
+    pull: Array  # Jᵀy there.
+    promise: Array  # The decrease of the linearised Lagrangian.
+    tangential: Array  # The lengths of the step's two parts.
+    normal: Array
+
+
+class State(NamedTuple):
+    x: Array
+    multipliers: Array
+    units: Units
+    previous: Previous
+    secants: Secants
+    step_size: Array
+    radius: Array
+    damping: Array  # Of the normal step.
+    sampler: sampling.Sampler
+    record: Array  # The least KKT error.
+    idle: Array
+    stuck: Array  # Iterations in a row at a stationary point of the violation.
+    nudges: Array
+
+
+def initial_state(problem: FlatProblem, warm: WarmStart | None) -> State:
+    x, zero, count = problem.start, problem.zeros(), jnp.int32(0)
+    units = first_order_units(problem)
+    return State(
+        x=x,
+        multipliers=problem.zeros(problem.num_rows) if warm is None else warm.multipliers,
+        units=units,
+        previous=Previous(x, 0 * x, 0 * x, zero, zero, zero),
+        secants=Secants.empty(x),
+        step_size=zero + jnp.inf,
+        radius=0.1 * jnp.maximum(norm(x), largest(units.variables)),
+        damping=zero,
+        sampler=sampling.start(),
+        record=zero + jnp.inf,
+        idle=count,
+        stuck=count,
+        nudges=count,
+    )
