@@ -1,7 +1,10 @@
 import ast
+import pickle
 import subprocess
 import sys
 from pathlib import Path
+
+import pytest
 
 import jaxcon
 
@@ -35,3 +38,10 @@ def test_importing_changes_no_setting_and_loads_no_extra():
         "assert not {'matplotlib', 'asdex', 'feral', 'scipy.optimize'} & set(sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", script], check=False).returncode == 0
+
+
+@pytest.mark.parametrize(
+    "name", ["accelerated\nState", "accelerated\nPrevious", "adic\n_State"], ids=repr
+)
+def test_classes_named_in_pickled_solver_states_are_found(name):
+    assert "x" in pickle.loads(f"cjaxcon._solvers.{name}\n.".encode())._fields

@@ -9,6 +9,8 @@ from jaxcon._solvers import accelerated, adic_iteration
 from jaxcon._solvers.protocol import Budget, Report, WarmStart
 from jaxcon._solvers.solver import Solver
 
+_State = adic_iteration.State  # Pickled solver states may know it by this name.
+
 
 class ADIC(Solver):
     """Tangential and normal steps for general constraints, with exact or noisy gradients.

@@ -6,6 +6,7 @@ Lagrangian, within a trust radius, so it needs gradients and no values of the ob
 """
 
 from jaxcon._solvers.accelerated.iteration import advance
-from jaxcon._solvers.accelerated.state import State, initial_state
+from jaxcon._solvers.accelerated.state import Previous, State, initial_state
 
-__all__ = ["State", "advance", "initial_state"]
+# Pickled solver states name `Previous` and `State` by this module.
+__all__ = ["Previous", "State", "advance", "initial_state"]
