@@ -31,8 +31,8 @@ class SparseCallbacks(peers.Callbacks):
         )
 
         def hessian(x: jax.Array, multipliers: jax.Array, weight: float) -> jax.Array:
-            slope = jax.grad(lambda x: self.lagrangian(x, multipliers, weight))
-            return sparsity.of_hessian.derivative(slope, x).entries[lower]
+            gradient = jax.grad(lambda x: self.lagrangian(x, multipliers, weight))
+            return sparsity.of_hessian.derivative(gradient, x).entries[lower]
 
         self.jacobian = peers.on_host(
             lambda x: sparsity.of_jacobian.derivative(self.problem.constraints, x).entries

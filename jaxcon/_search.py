@@ -27,7 +27,7 @@ _MOST_DENSE = 2000
 
 def flattened(solver: S, *arguments: Any) -> tuple[S, Problem, FlatProblem]:
     """`Problem(*arguments)` and its flat form; and the solver, with BFGS if there is no Hessian."""
-    if type(solver) is not PrimalDual:
+    if not isinstance(solver, PrimalDual) or solver._published:
         problem = AdaptedProblem(*arguments)
         return solver, problem, solver._flatten(problem)
     problem = SmoothedProblem(*arguments)

@@ -18,7 +18,7 @@ from jaxcon._arrays import concatenate
 from jaxcon._differentiation.sensitivity import Sensitivity, Solve
 from jaxcon._kernels.merging import with_merged_kernels
 from jaxcon._problem.flat import FlatProblem
-from jaxcon._problem.optimality import one_sided_slopes
+from jaxcon._problem.optimality import one_sided_gradients
 from jaxcon._problem.scaling import Units
 from jaxcon._solvers.conclusion import Point
 from jaxcon._steps.active_set import Active, conditions, spring_forces
@@ -72,7 +72,7 @@ def _rule(
 
     def bound_multipliers(data: list[Array], solution: Array) -> tuple[Array, Array]:
         problem, x = vary(data), solution[:size]
-        upward, downward = one_sided_slopes(
+        upward, downward = one_sided_gradients(
             problem, x, problem.lagrangian_gradient(x, solution[size:])
         )
         soft = (0, 0) if active.springs is None else spring_forces(problem, active.springs, x)

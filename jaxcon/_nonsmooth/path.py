@@ -120,8 +120,8 @@ class Path(NamedTuple):
         x, multipliers, sizes = state.x, newton.multipliers, state.stage.subproblem.units.variables
         curvature = absolute(point.hessian, finite=True).matvec(sizes)
         rounding = _GRADIENT_ROUNDING * epsilon(x) * curvature * float(self.has_hessian)
-        slopes = point.gradient, point.gradient + point.jacobian.rmatvec(multipliers)
-        measured = residuals(problem, x, multipliers, rows, *slopes, self.units, rounding)
+        gradients = point.gradient, point.gradient + point.jacobian.rmatvec(multipliers)
+        measured = residuals(problem, x, multipliers, rows, *gradients, self.units, rounding)
         return Report.unmeasured(problem, x)._replace(
             multipliers=multipliers, residuals=measured, units=self.units, rounding=rounding
         )

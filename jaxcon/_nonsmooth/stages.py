@@ -138,7 +138,7 @@ class Stage(NamedTuple):
     ) -> "Stage":
         """The next, once this one is solved. It too has yet to be `rescaled`.
 
-        `report` is of the last iterate, measured with the smoothed slopes and the answer's rows.
+        `report` is of the last iterate, measured with the smoothed gradients and the answer's rows.
         """
         sub, limits, accept = self.subproblem, _limits(solution), tolerance.accept
         size, gap, changes = jnp.abs(answer.objective), answer.gap, sub.units

@@ -89,15 +89,16 @@ class Subproblem(NamedTuple):
         hessian = hessian.map(lambda entry, *_: finite_or(entry, 0.0), x, x)
         _, forces, compliances = self._rows(problem, point.constraints)
         nearness, away = 1 / self._gaps(problem, x), (x - self.centre) / units.variables
-        slope = point.gradient * columns / units.objective + jacobian.rmatvec(forces)
-        slope = jnp.where(movable, slope + self.barrier * (away - nearness[0] + nearness[1]), 0)
+        gradient = point.gradient * columns / units.objective + jacobian.rmatvec(forces)
+        gradient += self.barrier * (away - nearness[0] + nearness[1])
+        gradient = jnp.where(movable, gradient, 0)
         stiffness = self.barrier * (1 + jnp.sum(nearness**2, axis=0))
         compliances = jnp.minimum(compliances, epsilon(x) ** -2)  # Finite, for a far row.
         system = kkt_system(hessian, jacobian, stiffness, compliances, problem.ordering)
         factor, shift, _, ok = correct_inertia(system, 0 * last_shift, last_shift, live)
-        dx, dy = system.solve(factor, -slope, jnp.zeros_like(forces))
+        dx, dy = system.solve(factor, -gradient, jnp.zeros_like(forces))
         forces = jnp.where(problem.is_equality, forces + dy, jnp.maximum(forces + dy, 0))
-        decrement = jnp.where(ok, -dot(slope, dx), jnp.nan)
+        decrement = jnp.where(ok, -dot(gradient, dx), jnp.nan)
         return Direction(dx * columns, forces * units.objective / units.rows, decrement, shift)
 
     def search(

@@ -76,14 +76,14 @@ def survey(problem: FlatProblem, x: Array, sizes: Array) -> Survey:
 
 
 class Certificate(NamedTuple):
-    """The slopes at this point, with these widths, are subgradients at a solution beside it."""
+    """The gradients at this point, with these widths, are subgradients at a solution beside it."""
 
     point: Array
     widths: Array
 
 
 class _Subgradients(Program):
-    """A function's own values, with a certificate's slopes at the solution.
+    """A function's own values, with a certificate's gradients at the solution.
 
     Its data are the function's, then the solution and the certificate's point.
     """

@@ -16,7 +16,7 @@ from jax import Array
 from jaxcon._arrays import finite_or, is_double, largest, ratio, scatter_pattern
 from jaxcon._linalg.matrix import Matrix, absolute, scaled
 from jaxcon._problem.flat import Expansion, FlatProblem
-from jaxcon._problem.optimality import Residuals, Tolerance, projected_slope
+from jaxcon._problem.optimality import Residuals, Tolerance, projected_gradient
 from jaxcon._problem.scaling import Units
 
 
@@ -41,8 +41,8 @@ _NEAR_ZERO = 0.1
 _VALUE_SHARE = 1e-2
 # Near a pole of a slack row, the barrier's curvature is at most this many times its force.
 _POLE_ORDER = 100.0
-# A slope says less than a curvature of how far a residual moves x, so it counts for less.
-_SLOPE_SHARE = 0.1
+# A gradient says less than a curvature of how far a residual moves x, so it counts for less.
+_GRADIENT_SHARE = 0.1
 # The relative error may be this many times a user's `tol`, which is about residuals.
 _PER_TOL = 30.0
 _PROBE = 1e-2  # The relative length of the move over which a gradient's change is measured.
@@ -94,11 +94,11 @@ def _variation(x: Array, terms: Array, objective: Array, units: Units) -> Array:
 
 def sizes_from_hessian(problem: FlatProblem, x: Array, point: Expansion, units: Units) -> Sizes:
     reference = _reference_lengths(problem, units)
-    slopes, curvatures = jnp.abs(point.gradient), jnp.abs(point.hessian.diagonal())
-    terms = jnp.where(reference > 0, slopes + curvatures * jnp.abs(x), 0)
+    steepness, curvatures = jnp.abs(point.gradient), jnp.abs(point.hessian.diagonal())
+    terms = jnp.where(reference > 0, steepness + curvatures * jnp.abs(x), 0)
     variation = _variation(x, terms, point.objective, units)
     # The second length is short where the curvature is singular, as that of x log x is at zero.
-    length = jnp.fmin(variation / slopes, (slopes + variation / reference) / curvatures)
+    length = jnp.fmin(variation / steepness, (steepness + variation / reference) / curvatures)
     length = jnp.fmin(jnp.fmin(length, jnp.sqrt(variation / curvatures)), reference)
     sizes = jnp.maximum(jnp.abs(x), _NEAR_ZERO * length)
     sizes = jnp.where(reference > 0, sizes, 0)
@@ -110,7 +110,7 @@ def sizes_from_probes(
     problem: FlatProblem,
     x: Array,
     gradient: Array,
-    slope_at: Callable[[Array], Array],
+    lagrangian_gradient: Callable[[Array], Array],
     units: Units,
 ) -> Sizes:
     """With no second derivatives: from how the Lagrangian's gradient changes over short moves."""
@@ -119,8 +119,8 @@ def sizes_from_probes(
     # Two moves, since the terms of one can cancel.
     moves = _PROBE * sizes * jnp.stack([0 * x, scatter_pattern(x), scatter_pattern(x, 1.0)])
     probes = problem.clip(jnp.where(problem.clip(x + moves) == x + moves, x + moves, x - moves))
-    slopes = jax.vmap(slope_at)(probes)
-    curvature = finite_or(jnp.abs(slopes[1:] - slopes[0]), 0.0).max(axis=0) / _PROBE
+    probed = jax.vmap(lagrangian_gradient)(probes)
+    curvature = finite_or(jnp.abs(probed[1:] - probed[0]), 0.0).max(axis=0) / _PROBE
     terms = jnp.where(reference > 0, jnp.abs(gradient) + curvature, 0)
     variation = _variation(x, terms, problem.zeros(), units)
     return Sizes(sizes, reference, variation, curvature)
@@ -146,14 +146,14 @@ def backward_error(
     slack &= (distance > relative_tolerance(tolerance, x).accept) | (resolution == 0)
     curvature = sizes.without_forces(jacobian, jnp.where(slack, multipliers, 0)).curvature
     multipliers = jnp.where(slack, 0, multipliers)
-    slope = gradient + jacobian.rmatvec(multipliers)
+    unbalanced = gradient + jacobian.rmatvec(multipliers)
 
     # Rounding elsewhere reaches a variable through the multipliers of its rows.
     spans = magnitudes.matvec(jnp.maximum(sizes.variables, sizes.reference))
     typical = ratio(sizes.variation, spans)
     forces = magnitudes.rmatvec(jnp.where(slack, 0, jnp.abs(multipliers) + typical))
-    terms = curvature + _SLOPE_SHARE * jnp.abs(gradient) + limits.coupling * forces
-    left, room = projected_slope(problem, x, slope, largest(terms))
+    terms = curvature + _GRADIENT_SHARE * jnp.abs(gradient) + limits.coupling * forces
+    left, room = projected_gradient(problem, x, unbalanced, largest(terms))
     dual = jnp.minimum(ratio(left, terms), ratio(room, sizes.above_underflow))
     return largest(jnp.where(slack, 0, distance)), largest(dual)
 
@@ -185,19 +185,18 @@ def first_order_error(
 ) -> Array:
     """The backward error, for a solver that has neither a Hessian nor a Newton step."""
 
-    def slope_at(x: Array) -> Array:
+    def lagrangian_gradient(x: Array) -> Array:
         return problem.gradient_sample(x) + problem.forces(x, multipliers)[1]
 
-    sizes = sizes_from_probes(problem, x, gradient, slope_at, units)
+    sizes = sizes_from_probes(problem, x, gradient, lagrangian_gradient, units)
     if problem.storage == "matrix_free":  # With no entries, the rows' force is one more term.
-        slope = slope_at(x)
-        terms = (
-            jnp.abs(gradient) + sizes.curvature + _limits(x).coupling * largest(slope - gradient)
-        )
-        return largest(ratio(jnp.where(sizes.variables > 0, jnp.abs(slope), 0), terms))
+        unbalanced = lagrangian_gradient(x)
+        force = largest(unbalanced - gradient)
+        terms = jnp.abs(gradient) + sizes.curvature + _limits(x).coupling * force
+        return largest(ratio(jnp.where(sizes.variables > 0, jnp.abs(unbalanced), 0), terms))
     jacobian = problem.jacobian(x)
     # A row's multiplier may be off by what the most sensitive of its variables would not notice.
-    own = sizes.curvature + _SLOPE_SHARE * jnp.abs(gradient)
+    own = sizes.curvature + _GRADIENT_SHARE * jnp.abs(gradient)
     leeway = ratio(1.0, scaled(jacobian, jnp.ones_like(multipliers), ratio(1.0, own)).largest(1))
     leeway = jnp.where(problem.is_equality | (multipliers > 0), leeway, 0)
     sizes = sizes._replace(curvature=sizes.curvature + absolute(jacobian, True).rmatvec(leeway))

@@ -153,8 +153,8 @@ def covers_derivatives(problem: FlatProblem, sparsity: Sparsity) -> bool:
 
     def images(problem: FlatProblem, x: Array, multipliers: Array, directions: Array) -> Array:
         def outputs(x: Array) -> Array:
-            slope = [problem.lagrangian_gradient(x, multipliers)] if with_hessian else []
-            return concatenate([problem.constraints(x), *slope])
+            gradient = [problem.lagrangian_gradient(x, multipliers)] if with_hessian else []
+            return concatenate([problem.constraints(x), *gradient])
 
         return jax.vmap(lambda direction: jax.jvp(outputs, (x,), (direction,))[1])(directions)
 

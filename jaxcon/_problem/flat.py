@@ -219,15 +219,15 @@ class FlatProblem:
         if self.hessian_model is not None:
             rest = self.constraints(x), self.jacobian(x), Dense(self.hessian_model)
             return Expansion(objective, gradient, *rest)
-        slope = functools.partial(self.lagrangian_gradient, multipliers=multipliers)
+        first_derivative = functools.partial(self.lagrangian_gradient, multipliers=multipliers)
         if self.sparsity is not None:
-            curvature = self._stored(self.sparsity.of_hessian.derivative(slope, x))
+            curvature = self._stored(self.sparsity.of_hessian.derivative(first_derivative, x))
             return Expansion(objective, gradient, self.constraints(x), self.jacobian(x), curvature)
         if self.affine_jacobian is not None:
             curvature = Dense(jax.jacfwd(self.gradient)(x))
             return Expansion(objective, gradient, self.constraints(x), self.jacobian(x), curvature)
         # The Hessian's forward sweep passes through the constraints, so it yields J for free.
-        second, first = jax.jacfwd(lambda x: (slope(x), self.constraints(x)))(x)
+        second, first = jax.jacfwd(lambda x: (first_derivative(x), self.constraints(x)))(x)
         return Expansion(objective, gradient, self.constraints(x), Dense(first), Dense(second))
 
 

@@ -51,7 +51,7 @@ def residuals(
     multipliers: Array,
     constraints: Array,
     gradient: Array,
-    slope: Array,
+    unbalanced: Array,
     units: Units,
     rounding: Scalar = 0.0,
     uncertainty: Scalar = 0.0,
@@ -67,29 +67,29 @@ def residuals(
         multipliers: Those of the constraints, non-negative for inequalities.
         constraints: Their values at x.
         gradient: The gradient of the objective.
-        slope: The gradient of the Lagrangian, without the terms of the bounds and regulariser.
+        unbalanced: The Lagrangian's gradient, without the terms of the bounds and regulariser.
         units: The natural units.
         rounding: For each variable, a residual that rounding x explains; it is forgiven.
-        uncertainty: For each variable, the error bar of a noisy `slope`; it is added.
+        uncertainty: For each variable, the error bar of a noisy `unbalanced`; it is added.
     """
     movable = problem.lower < problem.upper
-    gradient, slope = jnp.where(movable, gradient, 0), jnp.where(movable, slope, 0)
+    gradient, unbalanced = jnp.where(movable, gradient, 0), jnp.where(movable, unbalanced, 0)
     own_scale = jnp.maximum(1, largest(gradient))
     natural_scale = jnp.maximum(
         jnp.minimum(units.objective, 1), largest(gradient * units.variables)
     )
 
-    def residual(slope: Array, length: Scalar, scale: Array) -> Array:
+    def residual(unbalanced: Array, length: Scalar, scale: Array) -> Array:
         """With variables in units of `length`, relative to a gradient of size `scale`."""
-        left, room = projected_slope(problem, x, slope, scale)
+        left, room = projected_gradient(problem, x, unbalanced, scale)
         left *= jnp.minimum(1, room / length)
         return jnp.maximum(left - rounding, 0) * length / scale
 
-    slopes = [slope]
+    ends = [unbalanced]
     if not isinstance(uncertainty, float):
-        slopes = [slope + sign * jnp.where(movable, uncertainty, 0) for sign in (1, -1)]
+        ends = [unbalanced + sign * jnp.where(movable, uncertainty, 0) for sign in (1, -1)]
     both = ((1.0, own_scale), (units.variables, natural_scale))
-    worst = largest(functools.reduce(jnp.maximum, (residual(s, *u) for s in slopes for u in both)))
+    worst = largest(functools.reduce(jnp.maximum, (residual(e, *u) for e in ends for u in both)))
     # Only the rounding of doubles is forgiven: float32's would let visible violations pass.
     noise = _ROW_ROUNDING * float(np.finfo(float).eps) * units.rows
     slacks = jnp.where(problem.is_equality, 0, jnp.minimum(constraints + noise, 0))
@@ -104,38 +104,38 @@ def residuals(
     )
 
 
-def projected_slope(
-    problem: FlatProblem, x: Array, slope: Array, scale: Array
+def projected_gradient(
+    problem: FlatProblem, x: Array, gradient: Array, scale: Array
 ) -> tuple[Array, Array]:
-    """For each variable, what the regulariser leaves of `slope`, and the room to move down it.
+    """For each variable, what the regulariser leaves of `gradient`, and the room to move down it.
 
     `scale` is the size of a large gradient.
     """
     if problem.prox is not None:
         size = jnp.maximum(1, _VISIBLE_STEP[0 if is_double(x) else 1] * largest(x))
         size /= jnp.where(scale > 0, scale, 1)
-        left = jnp.abs(x - problem.clip(problem.prox(x - size * slope, size))) / size
+        left = jnp.abs(x - problem.clip(problem.prox(x - size * gradient, size))) / size
         return left, jnp.full_like(x, jnp.inf)
-    room = jnp.where(slope > 0, x - problem.lower, problem.upper - x)
-    return jnp.abs(slope), jnp.maximum(room - 2 * epsilon(x) * jnp.abs(x), 0)
+    room = jnp.where(gradient > 0, x - problem.lower, problem.upper - x)
+    return jnp.abs(gradient), jnp.maximum(room - 2 * epsilon(x) * jnp.abs(x), 0)
 
 
 def bound_multipliers(
-    problem: FlatProblem, x: Array, slope: Array, units: Units
+    problem: FlatProblem, x: Array, unbalanced: Array, units: Units
 ) -> tuple[Array, Array]:
     """The multipliers of the lower and upper bounds that `residuals` measures with."""
     near = units.variables
-    upward, downward = one_sided_slopes(problem, x, slope)
+    upward, downward = one_sided_gradients(problem, x, unbalanced)
     return (
         jnp.where((upward > 0) & (x - problem.lower < near), upward, 0),
         jnp.where((downward < 0) & (problem.upper - x < near), -downward, 0),
     )
 
 
-def one_sided_slopes(problem: FlatProblem, x: Array, slope: Array) -> tuple[Array, Array]:
-    """`slope` plus the regulariser's, just above x and just below it."""
+def one_sided_gradients(problem: FlatProblem, x: Array, gradient: Array) -> tuple[Array, Array]:
+    """`gradient` plus the regulariser's, just above x and just below it."""
     if problem.regularizer is None or not problem.has_bounds:
-        return slope, slope
+        return gradient, gradient
     nudge = 4 * epsilon(x) * jnp.maximum(jnp.abs(x), 1)
     extra = jax.grad(problem.regularizer)
-    return slope + extra(x + nudge), slope + extra(x - nudge)
+    return gradient + extra(x + nudge), gradient + extra(x - nudge)

@@ -43,23 +43,23 @@ def _largest_finite(values: Array) -> Array:
     return jnp.max(finite_or(jnp.abs(values), 0.0), initial=0.0)
 
 
-def row_units(constraints: Array, slopes: Array, thorough: Array | bool = False) -> Array:
+def row_units(constraints: Array, steepness: Array, thorough: Array | bool = False) -> Array:
     """Above 1 for a steep row; below 1 for one that is flat and near zero as well."""
-    return _unit(slopes, jnp.maximum(slopes, jnp.abs(constraints)), _STEEP_ROW, thorough)
+    return _unit(steepness, jnp.maximum(steepness, jnp.abs(constraints)), _STEEP_ROW, thorough)
 
 
-def _unit(slope: Array, magnitude: Array, steep: float, thorough: Array | bool) -> Array:
+def _unit(steepness: Array, magnitude: Array, steep: float, thorough: Array | bool) -> Array:
     small = jnp.where(magnitude < jnp.where(thorough, 1, _FLAT), magnitude, 1)
-    return _power_of_two(jnp.where(slope > steep, slope / steep, small))
+    return _power_of_two(jnp.where(steepness > steep, steepness / steep, small))
 
 
-def _objective_unit(slopes: Array, curvatures: Array, thorough: Array | bool) -> Array:
+def _objective_unit(gradient: Array, curvatures: Array, thorough: Array | bool) -> Array:
     """Above 1 for a steep objective; below 1 for one that is flat and straight as well."""
-    slope = _largest_finite(slopes)
-    magnitude = jnp.maximum(slope, _largest_finite(curvatures))
-    # Near a solution the slope has vanished, and the curvature alone shows the scale.
-    slope = jnp.where(thorough, magnitude, slope)
-    return _unit(slope, magnitude, _STEEP_OBJECTIVE, thorough)
+    steepness = _largest_finite(gradient)
+    magnitude = jnp.maximum(steepness, _largest_finite(curvatures))
+    # Near a solution the gradient has vanished, and the curvature alone shows the scale.
+    steepness = jnp.where(thorough, magnitude, steepness)
+    return _unit(steepness, magnitude, _STEEP_OBJECTIVE, thorough)
 
 
 def _variable_units(
@@ -74,14 +74,14 @@ def _variable_units(
 ) -> Array:
     """How far each variable must move to matter, where that is far from 1; elsewhere 1.
 
-    Each function gives a length: the size of its largest term over its slope in that variable.
+    Each function gives a length: the size of its largest term over its derivative in that variable.
     These lengths follow a change of the variable's unit, and ignore those of the functions.
     """
     size, ones = jnp.abs(x), jnp.ones_like(x)
-    slopes, curvatures = finite_or(jnp.abs(gradient), 0.0), finite_or(jnp.abs(curvatures), 0.0)
-    term = _largest_finite(jnp.append(size * (slopes + curvatures * size), objective))
-    term = jnp.where(term > 0, term, _largest_finite(ratio(slopes**2, curvatures)))
-    influence = ratio(jnp.maximum(slopes, jnp.sqrt(curvatures * term)), term)
+    gradient, curvatures = finite_or(jnp.abs(gradient), 0.0), finite_or(jnp.abs(curvatures), 0.0)
+    term = _largest_finite(jnp.append(size * (gradient + curvatures * size), objective))
+    term = jnp.where(term > 0, term, _largest_finite(ratio(gradient**2, curvatures)))
+    influence = ratio(jnp.maximum(gradient, jnp.sqrt(curvatures * term)), term)
 
     terms = scaled(jacobian, jnp.ones_like(constraints), size).largest(axis=1)
     terms = jnp.maximum(terms, jnp.abs(constraints))
@@ -96,8 +96,8 @@ def _variable_units(
     shortest = jnp.minimum(shortest, width)
     short = jnp.maximum(typical, size) < 1 / _VARIABLE_MARGIN
 
-    # A length can be short or long by an accident of the start. A wrong unit shows in slopes too.
-    steepness = jnp.maximum(slopes, finite_or(jacobian.largest(axis=0), 0.0))
+    # A length can be short or long by an accident of the start. Derivatives show a wrong unit too.
+    steepness = jnp.maximum(gradient, finite_or(jacobian.largest(axis=0), 0.0))
     steepness = jnp.maximum(steepness, jnp.sqrt(curvatures))
     tiny = short & ((steepness > _STEEP_OBJECTIVE) | (width < 1 / _VARIABLE_MARGIN) | short.all())
     huge = (shortest > _VARIABLE_MARGIN) & (steepness < 1 / _STEEP_ROW)
@@ -134,11 +134,11 @@ def natural_units(
         thorough,
     )
     columns = jnp.where(width > 0, variables, 0)
-    slopes = scaled(point.jacobian, jnp.ones_like(point.constraints), columns).largest(axis=1)
+    steepness = scaled(point.jacobian, jnp.ones_like(point.constraints), columns).largest(axis=1)
     return Units(
         variables,
         _objective_unit(point.gradient * columns, curvatures * columns**2, thorough),
-        row_units(point.constraints, slopes, thorough),
+        row_units(point.constraints, steepness, thorough),
     )
 
 

@@ -32,28 +32,28 @@ class Differences(NamedTuple):
         stretch: float = 1.0,
     ) -> np.ndarray:
         """`value` is that at x, and `first_value` that at the start. `stretch` scales the steps."""
-        slopes, curvatures = np.zeros((2, len(value), len(x)))
+        jacobian, curvatures = np.zeros((2, len(value), len(x)))
         sizes, wanted = np.maximum(np.abs(x), 1), self.lower < self.upper
         least = np.maximum(self.least_step, self.least_relative_step * sizes)
         for factor in (_MUCH_SMALLER, *[_SMALLER] * _RETAKES):
             steps = np.maximum(_STEP * sizes, least)
             for index in np.flatnonzero(wanted).tolist():
                 column = self._column(function, x, value, index, stretch * steps[index])
-                slopes[:, index], curvatures[:, index] = column
+                jacobian[:, index], curvatures[:, index] = column
             with np.errstate(all="ignore"):
-                known = np.nan_to_num([slopes, curvatures], posinf=0, neginf=0)
+                known = np.nan_to_num([jacobian, curvatures], posinf=0, neginf=0)
                 terms = np.abs(value) + _CANCELLED * np.abs(np.nan_to_num(first_value, posinf=0))
                 terms += np.abs(known[0]) @ np.abs(x)
                 # The move over which the curvature alone changes a row by as much as its terms.
                 lengths = np.sqrt(terms[:, None] / np.abs(known[1]))
             lengths = np.min(lengths, axis=0, where=lengths > 0, initial=np.inf)
-            lengths = np.where(np.isfinite(slopes).all(axis=0), lengths, _STEP * sizes)
+            lengths = np.where(np.isfinite(jacobian).all(axis=0), lengths, _STEP * sizes)
             shorter = np.maximum(np.abs(x), lengths)
             wanted &= (shorter < factor * sizes) & (steps > least)
             sizes = np.where(wanted, shorter, sizes)
             if not wanted.any():
                 break
-        return slopes
+        return jacobian
 
     def _column(
         self,

@@ -118,8 +118,8 @@ def _within_noise(solution: Solution, functions: Functions) -> Solution:
     force = max((np.abs(row).max(initial=0.0) for row in rows), default=0.0)
     hosts = functions.on_host
     noise = sum(host.uncertainty(x) * (1 if n == "fun" else force) for n, host in hosts.items())
-    slope = np.abs(hosts["fun"].jacobian(x)).max() if "fun" in hosts else 1.0
-    reachable = min(_ERROR_BARS * noise / max(1.0, slope), _MOST_NOISE)
+    steepness = np.abs(hosts["fun"].jacobian(x)).max() if "fun" in hosts else 1.0
+    reachable = min(_ERROR_BARS * noise / max(1.0, steepness), _MOST_NOISE)
     if not residual <= reachable:
         return solution
     return dataclasses.replace(

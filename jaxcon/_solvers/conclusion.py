@@ -108,11 +108,10 @@ def _assess(
     count = jnp.maximum(2 * report.samples, LEAST_SAMPLES)
     gradient, spread = estimate_gradient(problem, x, stream(problem, _JUDGE_STREAM), count)
     constraints, forces = problem.forces(x, multipliers)
-    slope = gradient + forces
+    unbalanced = gradient + forces
     uncertainty = 0.0 if problem.oracle is None else CONFIDENCE * spread
-    measured = residuals(
-        problem, x, multipliers, constraints, gradient, slope, units, report.rounding, uncertainty
-    )
+    parts = constraints, gradient, unbalanced
+    measured = residuals(problem, x, multipliers, *parts, units, report.rounding, uncertainty)
     if measures_components:
         error = jnp.where(report.residuals.error <= tolerance.accept, problem.zeros(), jnp.inf)
     else:
@@ -131,9 +130,9 @@ def _assess(
         & (jnp.isfinite(objective) | (problem.objective is None))
         & ~has(status, Status.UNBOUNDED)
     )
-    point = Point(x, objective, multipliers, *bound_multipliers(problem, x, slope, units))
+    point = Point(x, objective, multipliers, *bound_multipliers(problem, x, unbalanced, units))
     limits = tolerance.accept * jnp.minimum(units.rows, 1)
-    diagnosis = _diagnose(problem, point, constraints, limits, gradient, slope, allowed)
+    diagnosis = _diagnose(problem, point, constraints, limits, gradient, unbalanced, allowed)
     return point, Verdict(success, status, measured, noisy, units, diagnosis)
 
 
@@ -143,7 +142,7 @@ def _diagnose(
     constraints: Array,
     limits: Array,
     gradient: Array,
-    slope: Array,
+    unbalanced: Array,
     tolerance: Array,
 ) -> Diagnosis:
     def named(values: Array) -> dict[str, PyTree]:
@@ -162,7 +161,7 @@ def _diagnose(
         "x0 or bounds": broken(point.x),
         "objective": broken(point.objective) & (problem.objective is not None),
         "the objective's gradient": broken(gradient),
-        "the constraints' derivatives": broken(slope) & ~broken(gradient),
+        "the constraints' derivatives": broken(unbalanced) & ~broken(gradient),
     }
     mismatch = jnp.asarray(False)
     if problem.sparsity is not None and problem.sparsity.given:

@@ -42,11 +42,11 @@ def adapted(program: Program, name: str) -> Program:
     avals = [variable.aval for variable in program.jaxpr.invars]
 
     def newton(*inputs: Array) -> Any:
-        def slope(x: Array) -> tuple[Array, Array]:
+        def derivative(x: Array) -> tuple[Array, Array]:
             value, pull_back = jax.vjp(functools.partial(program, inputs[:-1]), x)
             return value, pull_back(value)[0]
 
-        return jax.vmap(lambda x: jax.jvp(slope, (x,), (x,)))(jnp.stack([inputs[-1]] * 2))
+        return jax.vmap(lambda x: jax.jvp(derivative, (x,), (x,)))(jnp.stack([inputs[-1]] * 2))
 
     if not isinstance(_try(newton, avals), Exception):
         return program

@@ -28,9 +28,8 @@ from jaxcon._tracing.affine import is_affine
 
 # After this many iterations without progress, the barrier only falls, which ensures convergence.
 _BOLD_PATIENCE = 25
-_MOST_ESCAPES = (
-    5  # From points that pass the KKT test. After that, the curvature is taken for noise.
-)
+# After this many escapes from points that pass the KKT test, negative curvature is taken for noise.
+_MOST_ESCAPES = 5
 
 
 class Step(NamedTuple):
