@@ -13,6 +13,8 @@ PyTree: TypeAlias = Any
 Scalar: TypeAlias = Array | float
 T = TypeVar("T")
 
+_FUSED_SUM = 4096  # A sum of fewer terms fuses with its neighbours; a longer one is slow.
+
 
 @jax.custom_jvp
 def largest(values: Array) -> Array:
@@ -32,7 +34,7 @@ def dot(a: PyTree, b: PyTree) -> Array:
     """The inner product of two pytrees, at full precision on every device."""
 
     def one(u: Array, v: Array) -> Array:
-        if jnp.size(u) < 4096:  # A small sum fuses with its neighbours; a large one is slow.
+        if jnp.size(u) < _FUSED_SUM:
             return jnp.sum(u * v)
         return jnp.tensordot(u, v, u.ndim, precision="highest")
 

@@ -19,6 +19,7 @@ _MOST_ROUNDING = 1e-6
 # A proximal step below this share of |x| would be lost to rounding, and pass for none; in double
 # and in single precision.
 _VISIBLE_STEP = 1e-6, 1e-2
+_NUDGE = 4  # A move of this many roundings of x is sure to leave a regulariser's kink.
 
 
 class Tolerance(NamedTuple):
@@ -136,6 +137,6 @@ def one_sided_gradients(problem: FlatProblem, x: Array, gradient: Array) -> tupl
     """`gradient` plus the regulariser's, just above x and just below it."""
     if problem.regularizer is None or not problem.has_bounds:
         return gradient, gradient
-    nudge = 4 * epsilon(x) * jnp.maximum(jnp.abs(x), 1)
+    nudge = _NUDGE * epsilon(x) * jnp.maximum(jnp.abs(x), 1)
     extra = jax.grad(problem.regularizer)
     return gradient + extra(x + nudge), gradient + extra(x - nudge)

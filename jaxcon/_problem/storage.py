@@ -21,8 +21,9 @@ _DENSE_DERIVATIVE_ORDER = 10_000
 _LEAST_SIZE = 24
 # "auto" never calls the host below this many variables and rows, or above this density.
 _HOST_ORDER, _HOST_DENSITY = 600, 0.1
-# Detection gives up on arrays with more entries than this for each variable and row.
-_MOST_FILL = 500
+# Detection gives up on arrays with more entries than this for each variable and row. It tries
+# harder where a dense solve is no alternative.
+_MOST_FILL, _MOST_REQUIRED_FILL = 500, 50_000
 # Compressed derivatives pay when they take at most this share of the directions.
 _MOST_COLOURS = 1 / 3
 # Estimated nanoseconds: for a multiply-add in BLAS and in the band's loop; for all passes over an
@@ -100,7 +101,8 @@ def _analyse(
     from jaxcon._problem import detection  # SciPy's sparse module is slow to import.
 
     required = "dense" not in usable
-    most_entries = _MOST_FILL * (problem.size + problem.num_rows) * (100 if required else 1)
+    fill = _MOST_REQUIRED_FILL if required else _MOST_FILL
+    most_entries = fill * (problem.size + problem.num_rows)
     try:
         sparsity = detection.find_sparsity(problem, second_order, given, most_entries)
         storage, chosen = _cheapest(problem, sparsity, usable)

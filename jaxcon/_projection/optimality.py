@@ -20,8 +20,12 @@ class Accuracy(NamedTuple):
     reach: float  # A polytope is empty if none of it lies within this many times the size of x.
 
 
+_DOUBLE = Accuracy(target=1e-11, accept=1e-6, floor=1e-3, reach=1e7)
+_SINGLE = Accuracy(target=1e-5, accept=3e-4, floor=0.1, reach=1e2)
+
+
 def accuracy(like: Array) -> Accuracy:
-    return Accuracy(1e-11, 1e-6, 1e-3, 1e7) if is_double(like) else Accuracy(1e-5, 3e-4, 0.1, 1e2)
+    return _DOUBLE if is_double(like) else _SINGLE
 
 
 class Candidate(NamedTuple):

@@ -23,6 +23,8 @@ ENTRYWISE = {
 }
 _OWN_DERIVATIVE = ("custom_jvp_call", "custom_vjp_call", "custom_linear_solve")
 _MOST_OPERATIONS = 60_000  # Each takes a fraction of a millisecond to analyse.
+# One unrolled loop may take a quarter of them. Each pass adds about this many to slice and stack.
+_MOST_UNROLLED, _PER_PASS = _MOST_OPERATIONS // 4, 10
 
 
 class Unreadable(Exception):
@@ -210,4 +212,4 @@ def _without_loop(equation: core.JaxprEqn) -> Callable[..., Any] | None:
             carry, results[index] = outputs[:carried], outputs[carried:]
         return carry + list(map(jnp.stack, zip(*map(results.get, range(length)), strict=True)))
 
-    return unrolled if 0 < length * (len(body.eqns) + 10) <= _MOST_OPERATIONS // 4 else None
+    return unrolled if 0 < length * (len(body.eqns) + _PER_PASS) <= _MOST_UNROLLED else None
