@@ -115,3 +115,20 @@ def test_a_batch_and_its_derivatives_in_float32(float32):
     close(x, [[1.5, 0], [0.5, -2.5]], atol=1e-4)
     close(slopes, [[1, 0], [1, 1]], atol=1e-3)
     assert lowers_for_cuda_without_callbacks(shrunk, points[0])
+
+
+@pytest.mark.parametrize("start", [0.0, 1.0])
+def test_a_start_far_smaller_than_the_solution_beside_a_large_variable(start):
+    gains, fee, limit = np.array([0.09, 0.021, 0.028, -0.03]), 0.005, 2e5
+
+    def cost(z):
+        return fee * jnp.abs(z["trade"]).sum() - gains @ z["trade"] - 0.02 * z["cash"]
+
+    solution = minimize(
+        cost,
+        {"trade": jnp.full(4, start), "cash": 1.2e5},
+        equality=lambda z: z["trade"].sum() + z["cash"] - 1.2e5,
+        bounds=({"trade": -limit, "cash": 2e4}, {"trade": limit, "cash": None}),
+    )
+    assert solution.success and solution.steps < 200, solution.message
+    close(solution.x["trade"], [limit, 0, 1e5, -limit], atol=1e-3)

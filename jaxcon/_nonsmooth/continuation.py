@@ -39,7 +39,9 @@ class Smoothing(NamedTuple):
 
 
 def _path(solver: PrimalDual, problem: FlatProblem, state: State) -> path.Path:
-    return path.Path(state.best.units, solver._tolerance(problem), solver.hessian == "exact")
+    reached = jnp.fmax(jnp.abs(state.best.x), jnp.abs(state.iterate))
+    tolerance = solver._tolerance(problem)
+    return path.Path(state.best.units, tolerance, solver.hessian == "exact", reached)
 
 
 def begin(solver: PrimalDual, problem: FlatProblem, state: State) -> State:

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxcon._arrays import all_finite, epsilon, largest, select, when
 from jaxcon._linalg.matrix import absolute
-from jaxcon._nonsmooth.stages import AIM, NARROWING, Stage, least_sizes
+from jaxcon._nonsmooth.stages import AIM, NARROWING, Stage
 from jaxcon._nonsmooth.subproblem import Direction
 from jaxcon._nonsmooth.widths import with_widths
 from jaxcon._problem.flat import Expansion, FlatProblem, huge
@@ -52,6 +52,7 @@ class Path(NamedTuple):
     units: Units
     tolerance: Tolerance
     has_hessian: bool
+    reached: Array  # The size of each variable where the solve as written left off.
 
     def _start(self, problem: FlatProblem, warm: WarmStart | None) -> State:
         stage, count = Stage.first(problem, self.units), jnp.int32(0)
@@ -81,7 +82,8 @@ class Path(NamedTuple):
             answer = stage.answer(problem, x, x + newton.x, point.objective, newton.multipliers)
             own = self._report(problem, state, point, newton, answer.rows)
             following = stage.following(problem, answer, own, x + newton.x, self.tolerance)
-            return select(solved, following, stage).rescaled(problem, x, self.units)
+            stage = select(fresh, stage.enlarged(problem, point, self.reached), stage)
+            return select(solved, following, stage).rescaled(problem, x)
 
         changing = fresh | solved | jnp.any(jnp.abs(x) > _GROWTH * sub.units.variables)
         stage = when(budget.live & changing, change, state.stage)
@@ -94,7 +96,7 @@ class Path(NamedTuple):
         passed = stage.best.residuals.error <= self.tolerance.accept
         slow = state.age >= jnp.where(passed, _LATE_STAGE_STEPS, _STAGE_STEPS)
         stuck = ~changing & (slow | ((length == 0) & ~centred))
-        far = largest(x / least_sizes(problem, self.units)) > huge(x)
+        far = largest(x / state.stage.least) > huge(x)
         feasible = report.residuals.violation <= self.tolerance.accept * largest(x)
         status = first_of(
             (far & feasible & (point.objective < 0), Status.UNBOUNDED),

@@ -8,9 +8,9 @@ from jax import Array, lax
 from jaxcon._arrays import is_double, largest, scatter_pattern, select
 from jaxcon._nonsmooth.subproblem import Subproblem
 from jaxcon._nonsmooth.widths import Certificate, no_widths, survey, with_widths
-from jaxcon._problem.flat import FlatProblem
+from jaxcon._problem.flat import Expansion, FlatProblem
 from jaxcon._problem.optimality import Tolerance
-from jaxcon._problem.scaling import Units
+from jaxcon._problem.scaling import Units, natural_units
 from jaxcon._solvers.protocol import Report
 from jaxcon._status import Status, first_of
 
@@ -18,6 +18,8 @@ from jaxcon._status import Status, first_of
 # five Newton steps; the total varies little for a narrowing of 0.1 to 0.3.
 _FIRST_LEVEL, NARROWING = 0.1, 0.2
 _OFFSET = 1e-2  # The start moves by this share of its size, off any bound and any concave kink.
+# A size is raised to this share of what the evidence suggests, so a fair start keeps its own.
+_EVIDENCE_SHARE = 0.1
 # Solving goes on until the errors are this share of what the tolerance accepts.
 AIM = 0.1
 # Rows conflict if, below this level, a stage leaves this share of a violation of this many levels.
@@ -68,7 +70,8 @@ class Stage(NamedTuple):
     """A subproblem, and what the earlier ones have shown."""
 
     subproblem: Subproblem
-    shrinkage: Array  # Of the least sizes.
+    least: Array  # What each variable is measured against near zero, before the `shrinkage`.
+    shrinkage: Array
     number: Array  # Of those that have been solved.
     previous: Array  # The last one's solution,
     violation: Array  # and its violation of the user's rows, relative to their changes.
@@ -78,14 +81,16 @@ class Stage(NamedTuple):
 
     @classmethod
     def first(cls, problem: FlatProblem, units: Units) -> "Stage":
-        """It has yet to be `rescaled`."""
-        sizes = jnp.maximum(jnp.abs(problem.start), least_sizes(problem, units))
+        """It has yet to be `enlarged` and `rescaled`."""
+        least = least_sizes(problem, units)
+        sizes = jnp.maximum(jnp.abs(problem.start), least)
         margin = _OFFSET * jnp.minimum(sizes, problem.upper - problem.lower)
         x = problem.start + margin * scatter_pattern(sizes)
         x = jnp.clip(x, problem.lower + margin, problem.upper - margin)
         zero, rows, widths = problem.zeros(), problem.zeros(problem.num_rows), no_widths(problem)
         return cls(
             subproblem=Subproblem(zero + _FIRST_LEVEL, units, widths, rows, x),
+            least=least,
             shrinkage=zero + 1,
             number=jnp.int32(0),
             previous=x,
@@ -99,10 +104,21 @@ class Stage(NamedTuple):
         """Whether its solution may pass for that of the user's problem."""
         return self.subproblem.level <= max(_limits(self.previous).accept, tolerance.accept)
 
-    def rescaled(self, problem: FlatProblem, x: Array, units: Units) -> "Stage":
+    def enlarged(self, problem: FlatProblem, start: Expansion, reached: Array) -> "Stage":
+        """With larger least sizes, where the solve as written has `reached` far beyond them.
+
+        A variable that it left on a kink shows no size. So each may grow by as much as any has, up
+        to the length over which it matters at the start. Too small a size would hold it in place.
+        """
+        lengths = natural_units(problem, self.previous, start, start.hessian.diagonal(), True)
+        grown = self.least * largest(reached / self.least)
+        sizes = jnp.minimum(jnp.minimum(grown, lengths.variables), problem.upper - problem.lower)
+        return self._replace(least=jnp.fmax(self.least, _EVIDENCE_SHARE * sizes))
+
+    def rescaled(self, problem: FlatProblem, x: Array) -> "Stage":
         """With the sizes, changes and widths that hold at x."""
         sub = self.subproblem
-        sizes = jnp.maximum(jnp.abs(x), self.shrinkage * least_sizes(problem, units))
+        sizes = jnp.maximum(jnp.abs(x), self.shrinkage * self.least)
         seen = survey(with_widths(problem, sub.widths).prepared(), x, sizes)
         changes = Units(sizes, seen.objective, seen.rows)
         return self._replace(subproblem=sub._replace(units=changes, widths=sub.level * seen.kinks))
@@ -167,11 +183,12 @@ class Stage(NamedTuple):
         )
 
         # Where all variables turn out far smaller than their sizes, those shrink and not the level.
-        extent = largest(report.x / least_sizes(problem, report.units))
+        extent = largest(report.x / self.least)
         shrink = (2 * extent < NARROWING * self.shrinkage) & (self.shrinkage > limits.shrinkage)
         level = jnp.where(shrink, sub.level, NARROWING * sub.level)
         return Stage(
             subproblem=sub._replace(level=level, estimates=report.multipliers),
+            least=self.least,
             shrinkage=jnp.where(shrink, NARROWING * self.shrinkage, self.shrinkage),
             number=self.number + 1,
             previous=solution,
