@@ -16,7 +16,7 @@ _ACCOUNTS = {
     Status.RUNNING: ("the solver has not stopped", "Take more steps."),
     Status.CONVERGED: (
         "the solver's own stopping test held, but the point fails the KKT test",
-        "Use a larger `tol`, or the solver's defaults if this was a `.paper()` or another variant.",
+        "Give the solver a larger `tol`, or use its defaults if this was a variant.",
     ),
     Status.INFEASIBLE: (
         "no nearby point violates the constraints less",
@@ -33,8 +33,8 @@ _ACCOUNTS = {
     ),
     Status.STALLED: (
         "the solver could make no more progress",
-        "Look for a jump here, or a kink that `where` or `sort` makes; then try float64 "
-        "(`jax_enable_x64`), a larger `tol`, or another x0.",
+        "Look for a jump here, or a kink that `where` or `sort` makes; then try another x0, or a "
+        "larger tolerance, as in `solver=PrimalDual(tol=1e-3)`.",
     ),
     Status.NON_FINITE: (
         "a NaN or an infinity stopped the solver",
@@ -46,6 +46,13 @@ _ACCOUNTS = {
         'Give the `linear_solver` more steps, or use a direct one such as "dense".',
     ),
 }
+# A solve that ends in one of these ways may owe that to rounding, or to rows that conflict.
+_INCONCLUSIVE = (Status.CONVERGED, Status.STEP_LIMIT, Status.STALLED)
+_MAY_CONFLICT = "Check that these rows can hold together within the bounds."
+_LARGE_ROWS = (
+    "In float32, a row with terms above about 1e3 cannot meet the tolerance: divide it by its size."
+)
+_USE_DOUBLE = "This solve was in float32; `jax_enable_x64` gives float64."
 
 
 def message(solution: Any) -> str:
@@ -112,6 +119,10 @@ def _explain(solution: Any, index: tuple[int, ...]) -> str:
         parts.append(f"Not finite: {', '.join(name for name, _ in faults)}.")
     if rows := _worst(diagnosis.rows):
         parts.append(f"Most violated: {', '.join(f'{name} by {by:.3g}' for name, by in rows)}.")
+    if Status(int(status)) in _INCONCLUSIVE and not diagnosis.wrong_pattern:
+        single = diagnosis.tolerance.dtype == np.float32
+        causes = {_LARGE_ROWS: rows and single, _MAY_CONFLICT: rows, _USE_DOUBLE: single}
+        parts += [cause for cause, applies in causes.items() if applies]
     return " ".join([*parts, advice])
 
 

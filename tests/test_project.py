@@ -227,3 +227,14 @@ def test_bad_input_is_named(given, words):
 def test_a_regulariser_cannot_be_smoothed():
     with pytest.raises(ValueError, match="`regularizer`"):
         jaxcon.minimize(jnp.sum, np.ones(2), regularizer=jaxcon.L1(2.0), smoothing=0.1)
+
+
+def test_a_large_row_in_float32_fails_with_a_remedy_and_keeps_its_derivative(float32):
+    def first(point, supply):
+        solution = project(point, equality=lambda x: 3600 * jnp.sum(supply - x), bounds=(10, 250))
+        return solution.x[0], solution
+
+    points, supplies = np.random.default_rng(0).uniform(50, 150, (2, 8, 12)).astype(np.float32)
+    gradients, solutions = jax.vmap(jax.grad(first, has_aux=True))(points, supplies)
+    assert not solutions.success.all() and "divide it by its size" in solutions.message
+    close(gradients, np.broadcast_to(np.eye(12)[0] - 1 / 12, (8, 12)), atol=1e-5)

@@ -70,7 +70,8 @@ def project(
             do not vanish on an active row or bound. It rounds each edge over about its square
             root. x itself stays exact.
         failed_derivative: The derivative of a failed projection, such as one on an empty set:
-            "zero", so that one member cannot spoil a batch's gradient, or "nan".
+            "zero", so that one member cannot spoil a batch's gradient, or "nan". With "zero",
+            a point of a polytope that fails only by a large row's rounding keeps its derivative.
         solver: A solver of `minimize`, which is then used for affine rows too.
         max_steps: None is 100 on a polytope, and otherwise the solver's own limit.
         warm_start: An earlier `Solution` for that solver to start from. A polytope needs none.

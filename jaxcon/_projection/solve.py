@@ -26,7 +26,7 @@ from jaxcon._solvers import driver, loop
 from jaxcon._solvers.conclusion import judge, to_solution
 from jaxcon._solvers.primal_dual.solver import PrimalDual
 from jaxcon._solvers.protocol import Report
-from jaxcon._status import Status, first_of
+from jaxcon._status import Status, first_of, has
 
 # A chunk's matrices have about this many entries, which the cache holds.
 _CHUNK_ENTRIES, _MOST_MEMBERS = 2**17, 256
@@ -58,7 +58,10 @@ def onto_polytope(problem: FlatProblem, smoothing: Array | None, options: Option
         result, verdict = checked_at_run_time((result, verdict), verdict.success, verdict.status)
 
     as_nan = options.failed_derivative == "nan"
-    face = Face(verdict.success, task, found.compliance, smoothing)
+    # Float32 can round a large row by more than the tolerance, at the exact projection. A zero
+    # derivative there would spoil training unseen.
+    exact = (found.best.error <= accuracy(point).accept) & ~has(found.status, Status.INFEASIBLE)
+    face = Face(verdict.success | (exact & (not as_nan)), task, found.compliance, smoothing)
     result = attach_derivatives(math.nan if as_nan else 0.0, problem, result, face)
     if as_nan:
         residuals = without_derivative(verdict.residuals, problem, ~verdict.success)
