@@ -84,8 +84,9 @@ def minimize(
         regularizer: A convex nonsmooth term, such as `L1(weight)`.
         gradient: `gradient(x, key, *args)`, an oracle for ∇f that may be noisy.
         key: The random key that the oracle's keys come from.
-        solver: None picks `ProximalGradient()` with a regulariser, `ADIC()` with an oracle, and
-            otherwise `PrimalDual()`.
+        solver: None picks `PrimalDual()`; or `ProjectedLBFGS`'s iteration, as `ProximalGradient()`
+            with a regulariser and as `ADIC()` with an oracle. To set a tolerance, pass one such as
+            `PrimalDual(tol=1e-6)`.
         max_steps: None is the solver's own limit.
         warm_start: An earlier `Solution`, whose point and multipliers replace x0.
         history: Whether to record each iteration in `solution.history`.

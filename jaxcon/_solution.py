@@ -77,6 +77,7 @@ class Solution(eqx.Module):
         kappa: From `find_feasible`, the least ‖∇Φ + multiplier terms‖ / √Φ seen; else None.
         derivatives: How the functions were differentiated, if one of them lacks forward mode,
             reverse mode, a second derivative or a rule for `vmap`; else empty.
+        message: What happened, and after a failure what to try.
     """
 
     x: PyTree

@@ -199,3 +199,9 @@ def test_a_row_that_all_but_holds_at_zero_is_no_sign_of_tiny_variables():
         equality=lambda x: jnp.array([0.7, 0.3]) @ jnp.expm1(-x) + 1e-12,
     )
     assert solution.success and solution.steps < 40
+
+
+def test_a_bound_of_the_wrong_shape_names_its_leaf():
+    x0 = {"a": (jnp.ones(2), jnp.ones(3)), "b": None}
+    with pytest.raises(ValueError, match=r"\['a'\]\[1\] has shape \(2,\)"):
+        minimize(lambda v: v["a"][0].sum(), x0, bounds=({"a": (0, jnp.zeros(2)), "b": None}, None))

@@ -116,8 +116,12 @@ def broadcast_prefix(prefix: PyTree, tree: PyTree, default: float, name: str) ->
             "Give None, a scalar, or a pytree (or a prefix of one) like the variables, with "
             "None for a part that you leave out."
         )
-    pairs = zip(parts, subtrees, strict=True)
-    return [leaf for part, sub in pairs for leaf in broadcast_prefix(part, sub, default, name)]
+    children = jax.tree.leaves_with_path(tree, is_leaf=lambda node: node is not tree)
+    return [
+        leaf
+        for part, (path, subtree) in zip(parts, children, strict=True)
+        for leaf in broadcast_prefix(part, subtree, default, name + jax.tree_util.keystr(path))
+    ]
 
 
 def _as_array(value: Any, default: float, name: str) -> Any:

@@ -120,7 +120,7 @@ class TrainingProblem:
                 error.add_note(
                     "If `params` is a filtered Equinox model, pass the whole model instead."
                 )
-            elif not self.args and isinstance(error, TypeError):
+            elif not self.args and isinstance(error, TypeError) and "argument" in str(error):
                 error.add_note(
                     "If it takes a batch, give an example as `args=(batch,)`, from which `init` "
                     "takes the shapes, and each batch to `update` as `constraint_args=(batch,)`."

@@ -5,6 +5,7 @@ from typing import Any
 
 import equinox as eqx
 import lineax as lx
+import optax
 from jax import Array
 
 from jaxcon._problem.options import LinearSolver, check_linear_solver, custom_solver, storage_for
@@ -32,6 +33,11 @@ class Constraints:
                 raise TypeError(
                     f"`{name}` must be a function, not an array. Under `optax.inject_hyperparams`, "
                     f"list it in `static_args`, or it is called as a schedule."
+                )
+            if isinstance(function, optax.GradientTransformation):
+                raise TypeError(
+                    f"`{name}` must be a function, not an optimizer. `adic`, `adswitch` and "
+                    "`gauss_newton` take no inner one: to wrap it, use `optim.constrain`."
                 )
             object.__setattr__(self, name, as_function(name, function))
         check_linear_solver(self.linear_solver, ("dense", "matrix_free"))

@@ -32,6 +32,7 @@ class Diagnostics(NamedTuple):
         steps: The updates taken.
         skipped: The updates skipped for a NaN or an infinity in the gradient or a constraint,
             or because an iterative linear solver did not converge.
+        stalled: Whether updates keep being skipped.
     """
 
     violation: Array

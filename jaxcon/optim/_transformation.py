@@ -96,7 +96,7 @@ def transformation(
             )
         inner_update = functools.partial(wrapped.update, **extra)
         problem = TrainingProblem(constraints, params, constraint_args)
-        _warnings.check_update(problem)
+        _warnings.check_update(problem, extra)
         if updates is None and constraints.residual is not None:
             gradient, updates = None, eqx.filter(params, _is_number_array)
         else:

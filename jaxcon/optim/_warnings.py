@@ -80,10 +80,15 @@ def _looks_pointwise(problem: TrainingProblem, part: Part) -> bool:
     return len(activations) > _MOST_ACTIVATIONS
 
 
-def check_update(problem: TrainingProblem) -> None:
+def check_update(problem: TrainingProblem, other_keywords: dict[str, Any]) -> None:
     given = problem.constraints
     has_example = any(map(eqx.is_array, jax.tree.leaves(given.args)))
-    if given.stochastic is True and has_example and not problem.has_new_args:
+    if "args" in other_keywords and has_example and not problem.has_new_args:
+        _warn(
+            "`update` got `args=`, which the constraints do not see: they still have the `args` "
+            "that the optimizer was made with. Pass each batch as `constraint_args=(batch,)`."
+        )
+    elif given.stochastic is True and has_example and not problem.has_new_args:
         _warn(
             "With `stochastic=True` and no `constraint_args=`, the constraints see only the "
             "example batch in `args`. Pass each batch as `constraint_args=(batch,)`."

@@ -182,3 +182,15 @@ def test_exact_rows_beside_minibatch_ones_are_not_averaged():
     close(optim.diagnostics(state).violation, 0.5)
     with pytest.warns(UserWarning, match="constraint_args"):
         jax.eval_shape(tx.update, params, state, params, args=jnp.ones(2))
+
+
+def test_args_given_to_update_are_not_ignored_in_silence():
+    params = jnp.zeros(2)
+    tx = optim.constrain(optax.sgd(0.1), inequality=jnp.dot, args=(jnp.ones(2),))
+    with pytest.warns(UserWarning, match="`update` got `args=`"):
+        jax.eval_shape(tx.update, params, tx.init(params), params, args=(params,))
+
+
+def test_adic_says_that_it_takes_no_inner_optimizer():
+    with pytest.raises(TypeError, match="no inner one"):
+        optim.adic(optax.adam(0.1), inequality=jnp.sum)
