@@ -132,3 +132,16 @@ def test_a_start_far_smaller_than_the_solution_beside_a_large_variable(start):
     )
     assert solution.success and solution.steps < 200, solution.message
     close(solution.x["trade"], [limit, 0, 1e5, -limit], atol=1e-3)
+
+
+def test_slow_progress_among_many_distances_is_no_jam():
+    """Charges on a sphere, from a tight spiral. Smoothing their distances takes 800 steps."""
+    first, second = np.triu_indices(30, 1)
+    around, down = 2 * np.pi * np.arange(1, 31) / 30, np.pi * np.arange(30) / 30
+    solution = minimize(
+        lambda x: jnp.sum(1 / jnp.linalg.norm(x[first] - x[second], axis=1)),
+        np.c_[np.cos(around) * np.sin(down), np.sin(around) * np.sin(down), np.cos(down)],
+        equality=lambda x: jnp.sum(x**2, axis=1) - 1,
+    )
+    assert solution.success and solution.steps < 150
+    close(solution.objective, 359.6039, atol=1e-4)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcon._arrays import largest, select, when
+from jaxcon._arrays import select, when
 from jaxcon._nonsmooth import path
 from jaxcon._nonsmooth.stages import least_sizes
 from jaxcon._nonsmooth.widths import Certificate, no_widths, survey
@@ -22,8 +22,9 @@ from jaxcon._status import Status, has
 
 # The solver has jammed if its error has not halved in this many steps,
 _PATIENCE = 15
-# and a kink is within this share of the variables' sizes, or within this many of its last step.
-_NEAR, _NEAR_STEPS = 1e-3, 2.0
+# and a kink is within this share of the variables' sizes, or the last step came nearer to one than
+# this share of how far it moved that kink's argument. Distances between moving points seldom do.
+_NEAR, _CLOSE_PASS = 1e-3, 1.0
 
 
 class Smoothing(NamedTuple):
@@ -74,10 +75,10 @@ def _as_written(solver: PrimalDual, problem: FlatProblem, before: State, max_ste
     def consider(smoothing: Smoothing) -> Smoothing:
         x = jnp.where(state.done, state.best.x, state.iterate)
         sizes = jnp.maximum(jnp.abs(x), least_sizes(problem, state.best.units))
-        nearest = survey(problem, x, sizes).nearest
-        reach = jnp.maximum(_NEAR, _NEAR_STEPS * largest((x - before.iterate) / sizes))
+        seen = survey(problem, x, sizes, before.iterate)
+        at_kink = (seen.nearest < _NEAR) | (seen.closest_pass < _CLOSE_PASS)
         # Exactly on a kink, the solver has seen the slope of one side only.
-        wanted = jnp.where(state.done, ~passes | (nearest == 0), nearest < reach)
+        wanted = jnp.where(state.done, ~passes | (seen.nearest == 0), at_kink)
         start = _path(solver, problem, state)._start(problem, None)
         return smoothing._replace(begun=wanted, active=wanted, waiting=state.status, path=start)
 

@@ -25,6 +25,7 @@ class Survey(NamedTuple):
     objective: Array
     rows: Array
     nearest: Array  # The least distance to a kink, over that change.
+    closest_pass: Array  # The least on the last step, over how far that step moved its argument.
 
 
 def _kinked(problem: FlatProblem) -> dict[str, Traced]:
@@ -50,7 +51,7 @@ def with_widths(problem: FlatProblem, widths: Array) -> FlatProblem:
     return dataclasses.replace(problem, element_data=None, **changed)  # type: ignore[arg-type]
 
 
-def survey(problem: FlatProblem, x: Array, sizes: Array) -> Survey:
+def survey(problem: FlatProblem, x: Array, sizes: Array, previous: Array | None = None) -> Survey:
     """By differences, which see the slopes beside a kink where a derivative on it is zero."""
 
     def read(x: Array) -> tuple[Array, tuple[Array, Array]]:
@@ -68,11 +69,28 @@ def survey(problem: FlatProblem, x: Array, sizes: Array) -> Survey:
     patterns = jnp.stack([scatter_pattern(x, float(seed)) for seed in range(_NUM_DIRECTIONS)])
     moves = _MOVE * sizes * jnp.vstack([patterns, -patterns])
     moved = jnp.where(problem.clip(x + moves) == x + moves, x + moves, problem.clip(x - moves))
-    readings, values = lax.map(read, jnp.vstack([x, moved]))
-    scales, distances = change(readings[..., 0]), readings[0, :, 1]
-    nearest = jnp.min(finite_or(ratio(distances, scales, jnp.inf), jnp.inf))
-    objective, rows = (positive(change(part)) for part in values)
-    return Survey(positive(scales), objective, rows, nearest)
+    behind = [] if previous is None else [previous, (previous + x) / 2]
+    readings, values = lax.map(read, jnp.vstack([*behind, x, moved]))
+    here = len(behind)
+    scales, distances = change(readings[here:, :, 0]), readings[: here + 1, :, 1]
+    objective, rows = (positive(change(part[here:])) for part in values)
+    passed = _closest_pass(distances) if behind else problem.zeros() + jnp.inf
+    return Survey(positive(scales), objective, rows, _least_ratio(distances[-1], scales), passed)
+
+
+def _least_ratio(distances: Array, lengths: Array) -> Array:
+    return jnp.min(finite_or(ratio(distances, lengths, jnp.inf), jnp.inf))
+
+
+def _closest_pass(distances: Array) -> Array:
+    """From the distances to each kink at the start, the middle and the end of a step.
+
+    Their squares lie on a parabola, whose curvature shows how far the argument has moved. A norm's
+    own change would not: it can pass through zero, and end as large as it began.
+    """
+    start, middle, end = distances**2
+    travel = jnp.sqrt(2 * jnp.abs(start - 2 * middle + end))
+    return _least_ratio(distances.min(axis=0), travel)
 
 
 class Certificate(NamedTuple):
