@@ -163,6 +163,7 @@ def forward_error(step: Array, sizes: Sizes, backward: Array) -> Array:
 
     Where the solution is not unique, that step is rounding divided by no curvature. So it counts
     for no more than the backward error times the worst conditioning that the precision resolves.
+    A step of NaN is unknown, and counts for that much.
     """
     length = largest(ratio(jnp.abs(step), sizes.above_underflow))
     return jnp.maximum(backward, jnp.fmin(length, _limits(step).conditioning * backward))

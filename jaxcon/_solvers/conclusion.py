@@ -22,6 +22,9 @@ from jaxcon._status import Status, has
 
 _JUDGE_STREAM = 2**31 - 1  # No step has this number, so the test draws samples of its own.
 _PATTERN_MISMATCH = 1e-3  # A relative difference in Jᵀv that single precision cannot explain.
+# A solve has run away uphill if it ends above a feasible start by this many times 1 + |f| there.
+# Far enough out, any curved valley is flat to rounding, so that is then no excuse for a residual.
+_UPHILL = 1e3
 
 
 class Point(NamedTuple):
@@ -60,6 +63,7 @@ def judge(
     """
     start = Report.unmeasured(problem, problem.start)._replace(units=state.best.units)
     retreats = may_retreat & state.done & ~has(state.status, Status.UNBOUNDED)
+    may_hide_residual = largest(state.best.rounding) > tolerance.accept
 
     @jax.jit  # So that it is traced once, for its shapes and for the loop.
     def assess(report: Report) -> tuple[Point, Verdict]:
@@ -67,18 +71,22 @@ def judge(
             problem, report, state.status, tolerance, noisy_tolerance, measures_components
         )
 
+    def is_doubtful(point: Point, verdict: Verdict) -> Array:
+        return ~verdict.success | (may_hide_residual & (point.objective > _UPHILL))
+
     # A loop, so that the functions are compiled once for both points.
     def attempt(carry: tuple[Array, Point, Verdict]) -> tuple[Array, Point, Verdict]:
         count, kept = carry[0], carry[1:]
         point, verdict = assess(select(count == 0, state.best, start))
         feasible = [v.residuals.infeasibility <= tolerance.accept for v in (verdict, kept[1])]
-        worse = ~(feasible[1] & (kept[0].objective <= point.objective))
+        margin = jnp.where(kept[1].success, _UPHILL * (1 + jnp.abs(point.objective)), 0)
+        worse = ~(feasible[1] & (kept[0].objective <= point.objective + margin))
         take = (count == 0) | (feasible[0] & jnp.isfinite(point.objective) & worse)
         verdict = verdict._replace(success=verdict.success & (count == 0))
         return count + 1, *select(take, (point, verdict), kept)
 
     def wanted(carry: tuple[Array, Point, Verdict]) -> Array:
-        return (carry[0] == 0) | ((carry[0] == 1) & retreats & ~carry[2].success)
+        return (carry[0] == 0) | ((carry[0] == 1) & retreats & is_doubtful(*carry[1:]))
 
     def assess_either() -> tuple[Point, Verdict]:
         if may_retreat is False or problem.objective is None:
