@@ -158,15 +158,19 @@ def backward_error(
     return largest(jnp.where(slack, 0, distance)), largest(dual)
 
 
-def forward_error(step: Array, sizes: Sizes, backward: Array) -> Array:
+def forward_error(step: Array, left: Array, sizes: Sizes, backward: Array) -> Array:
     """The relative distance to the solution, from the next Newton step.
 
     Where the solution is not unique, that step is rounding divided by no curvature. So it counts
     for no more than the backward error times the worst conditioning that the precision resolves.
-    A step of NaN is unknown, and counts for that much.
+    A damped step is short however far the solution is, so the residual that it has `left` counts
+    at that conditioning too; but not in single precision, where it is seldom small enough.
     """
+    conditioning = _limits(step).conditioning
     length = largest(ratio(jnp.abs(step), sizes.above_underflow))
-    return jnp.maximum(backward, jnp.fmin(length, _limits(step).conditioning * backward))
+    if is_double(step):
+        length += conditioning * largest(jnp.where(left == 0, 0, left / sizes.curvature))
+    return jnp.maximum(backward, jnp.fmin(length, conditioning * backward))
 
 
 def with_relative_error(measured: Residuals, error: Array, tolerance: Tolerance) -> Residuals:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcon._arrays import all_finite, finite_or, is_double, largest, select, when
+from jaxcon._arrays import all_finite, finite_or, largest, select, when
 from jaxcon._linalg.kkt import correct_inertia
 from jaxcon._problem import componentwise
 from jaxcon._problem.flat import Expansion, FlatProblem
@@ -138,11 +138,9 @@ def _newton_step(
         if plain
         else sub.direction(factor, sub.residual)
     )
-    # A shifted step is short however far the solution is. Single precision has to take its word:
-    # its residuals are never small enough to stand alone.
-    shows_distance = live & ((shift == 0) | (not is_double(shift)))
     error = componentwise.forward_error(
-        jnp.where(shows_distance, newton.x * state.units.variables, jnp.nan),
+        jnp.where(live, newton.x * state.units.variables, jnp.nan),
+        shift * newton.x * state.units.objective / state.units.variables,
         measured.sizes,
         jnp.maximum(measured.row_error, measured.dual_error),
     )
