@@ -17,14 +17,14 @@ _SLICE_SECONDS = 0.05
 
 @compiled
 def _begin(solver: Solver, problem: jaxcon.Problem) -> driver.State:
-    return driver.begin(solver, solver._prepare(problem, None)[0], None, history=0)
+    return driver.begin(solver, solver._flatten(problem), None, history=0)
 
 
 @compiled
 def _slice(
     solver: Solver, problem: jaxcon.Problem, state: driver.State, end: jax.Array
 ) -> driver.State:
-    flat, _ = solver._prepare(problem, None)
+    flat = solver._flatten(problem).prepared()
     return jax.lax.while_loop(
         lambda state: ~state.done & (state.steps < end),
         lambda state: solver._iterate(flat, state, MOST_STEPS),
@@ -35,7 +35,7 @@ def _slice(
 @compiled
 def success(solver: Solver, problem: jaxcon.Problem, state: driver.State) -> jax.Array:
     """What `minimize` would claim, had it stopped here."""
-    flat, _ = solver._prepare(problem, None)
+    flat = solver._flatten(problem).prepared()
     return solver._judge(flat, state)[1].success
 
 
