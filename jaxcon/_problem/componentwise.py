@@ -158,19 +158,27 @@ def backward_error(
     return largest(jnp.where(slack, 0, distance)), largest(dual)
 
 
-def forward_error(step: Array, left: Array, sizes: Sizes, backward: Array) -> Array:
+def forward_error(step: Array, sizes: Sizes, backward: Array) -> Array:
     """The relative distance to the solution, from the next Newton step.
 
     Where the solution is not unique, that step is rounding divided by no curvature. So it counts
     for no more than the backward error times the worst conditioning that the precision resolves.
-    A damped step is short however far the solution is, so the residual that it has `left` counts
-    at that conditioning too; but not in single precision, where it is seldom small enough.
     """
-    conditioning = _limits(step).conditioning
     length = largest(ratio(jnp.abs(step), sizes.above_underflow))
-    if is_double(step):
-        length += conditioning * largest(jnp.where(left == 0, 0, left / sizes.curvature))
-    return jnp.maximum(backward, jnp.fmin(length, conditioning * backward))
+    return jnp.maximum(backward, jnp.fmin(length, _limits(step).conditioning * backward))
+
+
+def hidden_error(left: Array, gradient: Array, sizes: Sizes, backward: Array) -> Array:
+    """The distance that a damped step may hide: the residual it has `left`, at worst conditioning.
+
+    In single precision that is seldom small enough, so the step is taken at its word.
+    """
+    if not is_double(left):
+        return jnp.zeros_like(backward)
+    # A variable with little curvature is measured against a share of the objective's largest force.
+    force = _DOUBLE.coupling * ratio(largest(gradient * sizes.variables), sizes.variables)
+    relative = largest(ratio(left, jnp.maximum(sizes.curvature, force)))
+    return _DOUBLE.conditioning * jnp.fmin(relative, backward)
 
 
 def with_relative_error(measured: Residuals, error: Array, tolerance: Tolerance) -> Residuals:

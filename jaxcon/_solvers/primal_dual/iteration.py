@@ -138,13 +138,15 @@ def _newton_step(
         if plain
         else sub.direction(factor, sub.residual)
     )
-    error = componentwise.forward_error(
-        jnp.where(live, newton.x * state.units.variables, jnp.nan),
-        shift * newton.x * state.units.objective / state.units.variables,
-        measured.sizes,
-        jnp.maximum(measured.row_error, measured.dual_error),
-    )
-    converged = small & (error <= componentwise.relative_tolerance(tolerance, error).target)
+    backward = jnp.maximum(measured.row_error, measured.dual_error)
+    step = jnp.where(live, newton.x * state.units.variables, jnp.nan)
+    per_variable = state.units.objective / state.units.variables
+    left, gradient = shift * newton.x * per_variable, point.gradient * per_variable
+    seen = componentwise.forward_error(step, measured.sizes, backward)
+    error = jnp.maximum(seen, componentwise.hidden_error(left, gradient, measured.sizes, backward))
+    # A solution that is not unique needs a shift to the end, so what that hides need only pass.
+    relative = componentwise.relative_tolerance(tolerance, error)
+    converged = small & (seen <= relative.target) & (error <= relative.accept)
     indefinite = live & (tries > 1) & (attempt.escapes < _MOST_ESCAPES)
     direction, saddle = directions.off_saddle(sub, factor, newton, shift, indefinite)
 
