@@ -56,3 +56,22 @@ def train(tx, params, state=None, steps=600, loss=loss):
     return jax.lax.scan(step, (params, tx.init(params) if state is None else state), length=steps)[
         0
     ]
+
+
+def mixed(params, batch):
+    return {"data": params["a"] @ batch - 0.5, "norm": optim.norm_excess(params)}
+
+
+# Those whose states the second release stored, after five steps on the example batch.
+_BATCH = {"args": (jnp.ones(2, jnp.float32),), "stochastic": True}
+SECOND_RELEASE = {
+    "constrain_mixed": lambda: optim.constrain(adam(), None, mixed, (0, 5), **_BATCH),
+    "lagrangian_stochastic": lambda: optim.lagrangian(adam(), None, mixed, **_BATCH),
+    "adic_stochastic": lambda: optim.adic(None, mixed, componentwise=True, **_BATCH),
+    "adswitch_stochastic": lambda: optim.adswitch(sphere, stochastic=True),
+    "adic_componentwise": lambda: optim.adic(None, sphere, (0, 5), componentwise=True),
+    "adswitch_proximal": lambda: optim.adswitch(sphere, regularizer=jaxcon.L1(1e-3)),
+    "constrain_orthogonal": lambda: optim.constrain(
+        adam(), lambda params: optim.orthogonality(params["a"][:, None])
+    ),
+}
