@@ -1,6 +1,7 @@
 """Long runs that write a row for each problem, resume, and split over cores."""
 
 import argparse
+import functools
 import json
 import time
 import zlib
@@ -30,6 +31,16 @@ def read(title: str) -> dict[str, Row]:
     return {row["name"]: row for row in map(json.loads, lines)}
 
 
+def remembered(title: str, name: str, measure: Callable[[], Row]) -> Row:
+    """The stored row of that name, which is measured first if there is none."""
+    if name not in read(title):
+        row = json.dumps({"name": name} | measure(), default=lambda v: np.asarray(v).tolist())
+        RESULTS.mkdir(exist_ok=True)
+        with (RESULTS / f"{title}.jsonl").open("a") as file:
+            print(row, file=file)
+    return read(title)[name]
+
+
 def collect(
     title: str, names: Iterable[str], measure: Callable[[str], Row], options: argparse.Namespace
 ) -> list[Row]:
@@ -39,16 +50,10 @@ def collect(
     """
     chosen = list(names)[:: options.every]
     share, shares = map(int, options.part.split("/"))
-    RESULTS.mkdir(exist_ok=True)
     order = sorted(chosen, key=lambda name: zlib.crc32(name.encode()))[share::shares]
     for name in [] if options.report else order:
         if name not in read(title):
-            row = json.dumps(
-                {"name": name} | measure(name), default=lambda v: np.asarray(v).tolist()
-            )
-            with (RESULTS / f"{title}.jsonl").open("a") as file:
-                print(row, file=file)
-            print(row, flush=True)
+            print(json.dumps(remembered(title, name, functools.partial(measure, name))), flush=True)
             jax.clear_caches()
     rows = read(title)
     print(f"\n{title}: {sum(name in rows for name in chosen)} of {len(chosen)} measured")

@@ -63,6 +63,14 @@ def mnist(sparse: bool = False) -> Task:
     )
 
 
+def gaps(logits: jax.Array, batch: Any, equalised_odds: bool) -> jax.Array:
+    """How far each gap between the sexes' mean scores is above 0.02, or below its negative."""
+    scores, (_, label, male) = jax.nn.sigmoid(logits), batch
+    subsets = (label == 0, label == 1) if equalised_odds else (None,)
+    found = jnp.stack([jaxcon.optim.group_gap(scores, male, where) for where in subsets])
+    return jnp.concatenate([found, -found]) - _GAP
+
+
 def adult(equalised_odds: bool) -> Task:
     """Gaps of at most 0.02 between the sexes' mean scores: overall, or within each label."""
     table = data.adult()
@@ -75,10 +83,7 @@ def adult(equalised_odds: bool) -> Task:
         return optax.sigmoid_binary_cross_entropy(logits(params, batch), batch[1]).mean()
 
     def fairness(params: Params, batch: Any) -> jax.Array:
-        scores, (_, label, male) = jax.nn.sigmoid(logits(params, batch)), batch
-        subsets = (label == 0, label == 1) if equalised_odds else (None,)
-        gaps = jnp.stack([jaxcon.optim.group_gap(scores, male, where) for where in subsets])
-        return jnp.concatenate([gaps, -gaps]) - _GAP
+        return gaps(logits(params, batch), batch, equalised_odds)
 
     return Task(
         sizes=(table[0].shape[1], 64, 32, 1),

@@ -3,18 +3,25 @@
 from jaxcon.optim._constrain import constrain
 from jaxcon.optim._gauss_newton import gauss_newton
 from jaxcon.optim._lagrangian import lagrangian
+from jaxcon.optim._migration import migrate
+from jaxcon.optim._one_pass import value_and_grad
 from jaxcon.optim._papers import adic, adswitch
 from jaxcon.optim._ready_made import group_gap, norm_excess, orthogonality
-from jaxcon.optim._state import diagnostics
+from jaxcon.optim._report import diagnostics
+from jaxcon.optim._terms import Terms, indexed
 
 __all__ = [
+    "Terms",
     "adic",
     "adswitch",
     "constrain",
     "diagnostics",
     "gauss_newton",
     "group_gap",
+    "indexed",
     "lagrangian",
+    "migrate",
     "norm_excess",
     "orthogonality",
+    "value_and_grad",
 ]

@@ -17,7 +17,7 @@ from jaxcon._arrays import PyTree, Scalar, norm, scale
 from jaxcon._problem.layout import Layout
 from jaxcon._steps.switching import is_nearly_feasible
 from jaxcon._steps.tangential import adagrad_size
-from jaxcon.optim import _averaging, _held_rows, _projected_step
+from jaxcon.optim import _held_rows, _projected_step
 from jaxcon.optim._constraints import TrainingProblem
 from jaxcon.optim._keywords import Constraints
 from jaxcon.optim._projected_step import Rule
@@ -29,6 +29,7 @@ _FEW_PARAMETERS_SHARE, _LEAST_SHARE = 0.5, 1 / 80
 # After t steps, a gradient has the weight 10 / (t + 100) in the momentum. It starts as Adam's does,
 # and becomes an average over the last tenth of the run, which stands in for a decaying rate.
 _MOMENTUM_GAIN, _MOMENTUM_DELAY = 10, 100
+_PROMPT_DECAY = 0.25
 # The square of Adam's ε. The papers' 1e-5 is for a whole gradient, and would drown single entries.
 _COMPONENT_OFFSET = 1e-16
 # A normal step is at most this share of 1 + ‖params‖. No tangential step is taken until that is
@@ -64,29 +65,21 @@ def method(constraints: Constraints, settings: Settings) -> Method:
         def zeros() -> PyTree:
             return jax.tree.map(jnp.zeros_like, problem.x)
 
-        projection = _tracking(
-            _projected_step.start(problem), problem.zeros(problem.num_rows), zeros()
-        )
-        return Memory(blank(zeros, problem.zeros(), jnp.zeros((), jnp.int32)), projection)
+        adagrad = blank(zeros, problem.zeros(), jnp.zeros((), jnp.int32))
+        return Memory(adagrad, _projected_step.start(problem))
 
     def outline(x: PyTree) -> Memory:
-        projection = _tracking(_projected_step.outline(constraints, x), UNRELATED, x)
-        return Memory(blank(lambda: x, UNRELATED, UNRELATED), projection)
+        adagrad = blank(lambda: x, UNRELATED, UNRELATED)
+        return Memory(adagrad, _projected_step.outline(constraints, x))
 
     return Method(start, functools.partial(_advance, settings), outline)
 
 
-def _tracking(
-    memory: _projected_step.Memory, variance: Array, step: PyTree
-) -> _projected_step.Memory:
-    if memory.averages is None:
-        return memory
-    return memory._replace(averages=_averaging.Tracked._make((*memory.averages, variance, step)))
-
-
 def _advance(settings: Settings, context: Context) -> Result:
     x, (old, projection), steps = context.problem.x, context.memory, context.steps
-    tangential = _componentwise_step if settings.componentwise else _norm_step
+    prompt = projection.averages is not None
+    each = functools.partial(_componentwise_step, prompt=prompt)
+    tangential = each if settings.componentwise else _norm_step
 
     def switch(distance: Array, length: Array) -> tuple[Array, Array]:
         near = is_nearly_feasible(distance, length, settings.switch_ratio)
@@ -96,7 +89,7 @@ def _advance(settings: Settings, context: Context) -> Result:
         return ~near | (not settings.exclusive), near
 
     moments = old.accumulator if settings.componentwise else None
-    rule = Rule(jax.tree.map(lambda _: True, x), moments, _NORMAL_REACH, switch, corrects=True)
+    rule = Rule(moments, _NORMAL_REACH, switch, corrects=True)
     inner = functools.partial(tangential, old, settings.rate(context), steps)
     result = _held_rows.advance(
         context._replace(memory=projection, inner=inner, inner_state=old), rule
@@ -114,16 +107,22 @@ def _norm_step(
 
 
 def _componentwise_step(
-    old: AdaGradState, rate: Array, steps: Array, gradient: PyTree
+    old: AdaGradState, rate: Array, steps: Array, gradient: PyTree, prompt: bool
 ) -> tuple[PyTree, AdaGradState]:
     """A size for each parameter, times the momentum.
 
     The square from step i counts i / t times at step t. Otherwise the large gradients at the start
     would set the step sizes for the whole run.
+
+    The controller of minibatch constraints needs a `prompt` answer, or it would ring. The momentum
+    then stays as short as it starts, and the rate falls instead.
     """
     count = steps.astype(rate.dtype)
     weight, kept = _MOMENTUM_GAIN / (count + _MOMENTUM_DELAY), (count + 1) / (count + 2)
     rate *= max(_FEW_PARAMETERS_SHARE / math.sqrt(Layout.of(gradient).size), _LEAST_SHARE)
+    if prompt:
+        first = _MOMENTUM_GAIN / _MOMENTUM_DELAY
+        weight, rate = jnp.full_like(weight, first), rate * (weight / first) ** _PROMPT_DECAY
     momentum = jax.tree.map(lambda m, g: m + weight * (g - m), old.momentum, gradient)
     sums = scale(old.accumulator, kept)
     update = jax.tree.map(

@@ -3,19 +3,17 @@
 import functools
 from typing import Any
 
-import jax
 import optax
 
-from jaxcon._arrays import PyTree
 from jaxcon._problem.options import LinearSolver
 from jaxcon._problem.per_example import Constraint
 from jaxcon._problem.regularizer import AbstractRegularizer
-from jaxcon._tracing.leaf_dependence import dependence
 from jaxcon.optim import _held_rows, _projected_step
 from jaxcon.optim._keywords import Constraints, check_flags
 from jaxcon.optim._metric import adam_moments
 from jaxcon.optim._projected_step import Rule
-from jaxcon.optim._transformation import Context, Inner, Method, Result, transformation
+from jaxcon.optim._terms import Terms
+from jaxcon.optim._transformation import Context, Method, Result, transformation
 
 Memory = _projected_step.Memory  # Pickled states know it by this name.
 
@@ -30,6 +28,7 @@ def constrain(
     stochastic: bool = False,
     *,
     linear_solver: LinearSolver = "auto",
+    terms: Terms | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Wrap an optimizer so that it keeps constraints, with no penalty or dual rate to tune.
 
@@ -38,8 +37,11 @@ def constrain(
 
         update = argmin ½‖d − inner(g + Jᵀλ)‖² + t·r(x + d)  subject to  c + J d = 0 (or ≤ 0)
 
-    Put it last in a chain, since rescaling its update would undo the projection. A leaf that
-    `inner` ends by setting to zero, as `optax.set_to_zero` does, is frozen for the projection too.
+    Put it last in a chain, since rescaling its update would undo the projection. A parameter that
+    `inner` does not move is frozen for the projection too.
+
+    A constraint that is seen only through minibatches is not projected on. It is held in the mean
+    by a multiplier, which a controller sets from the batches' values, with no rate to choose.
 
     With `jaxcon.per_example` rows, the norm is Adam's own if `inner` is an Adam, and a step holds a
     working set of at most 512 equalities and 128 inequalities unless `linear_solver` is "dense"
@@ -52,10 +54,15 @@ def constrain(
         bounds: `(lower, upper)`, each None, a scalar, or a pytree (or a prefix of one) like params.
         regularizer: A nonsmooth term such as `jaxcon.L1(weight)`. Leave it out of the loss.
         args: The constraints' arguments at `init`, and whenever `update` has no `constraint_args`.
-        stochastic: Whether the constraints are minibatch estimates. Their running means are then
-            used, and a row that is NaN on one batch is left out of that step.
+        stochastic: Whether the constraints are minibatch estimates. A row that is NaN on one
+            batch is then left out of that step.
         linear_solver: "dense", "matrix_free" for memory linear in the rows, "auto", or a lineax
             solver for the systems in JJᵀ. An update whose system is not solved is skipped.
+        terms: An example of the `Terms` that `value_and_grad` finds, or of their shapes. They hold
+            the minibatch constraints, and `update` needs them as `terms=`.
+
+    `update` also takes `validation=`: the `Terms` of a held-out batch, or its `constraint_args`.
+    The minibatch constraints are then steered and reported by their values on that batch.
 
     Example:
         >>> tx = jaxcon.optim.constrain(optax.adam(1e-2), equality=lambda w: w @ w - 1)
@@ -66,19 +73,12 @@ def constrain(
     """
     check_flags(stochastic=stochastic)
     constraints = Constraints(
-        equality, inequality, bounds, regularizer, args, linear_solver, stochastic
+        equality, inequality, bounds, regularizer, args, linear_solver, stochastic, terms=terms
     )
     outline = functools.partial(_projected_step.outline, constraints)
     return transformation(constraints, inner, Method(_projected_step.start, _advance, outline))
 
 
 def _advance(context: Context) -> Result:
-    moves = _moving_leaves(context.inner, context.gradient)
     moments = adam_moments(context.inner_state, context.problem.x)
-    return _held_rows.advance(context, Rule(moves, moments))
-
-
-def _moving_leaves(inner: Inner, gradient: PyTree) -> PyTree:
-    """For each leaf, whether the inner optimizer's update depends on the gradient at all."""
-    sets = dependence(lambda gradient: inner(gradient)[0], gradient)
-    return jax.tree.unflatten(jax.tree.structure(gradient), [any(leaf.flat) for leaf in sets])
+    return _held_rows.advance(context, Rule(moments, inner=context.inner))

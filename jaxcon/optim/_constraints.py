@@ -1,5 +1,7 @@
 """The constraints of a training problem, as functions of a pytree of parameters."""
 
+import copy
+import dataclasses
 import functools
 from typing import Any, NamedTuple
 
@@ -24,6 +26,7 @@ from jaxcon._problem.storage import MATRIX_FREE_ENTRIES
 from jaxcon._tracing.leaf_dependence import dependence
 from jaxcon.optim._keywords import Constraints
 from jaxcon.optim._state import RowMultipliers
+from jaxcon.optim._terms import Terms, check_terms, indexed_rows, is_indexed, summaries
 
 # Above this, "auto" is matrix-free: factorising the Gram matrix would cost more than CG does.
 _MOST_DENSE_ROWS = 2000
@@ -44,6 +47,11 @@ class Part(NamedTuple):
     def per_example(self) -> bool:
         return isinstance(self.function, PerExample)
 
+    @property
+    def reads_batch(self) -> bool:
+        """Whether it has a row for each example in `args`."""
+        return isinstance(self.function, PerExample) and not self.function.data
+
 
 class TrainingProblem:
     """The constraints at some parameters and arguments.
@@ -51,12 +59,21 @@ class TrainingProblem:
     `x` holds the float leaves of the parameters, in at least float32.
     """
 
-    def __init__(self, constraints: Constraints, params: PyTree, args: Any = None) -> None:
+    def __init__(
+        self,
+        constraints: Constraints,
+        params: PyTree,
+        args: Any = None,
+        terms: Terms | None = None,
+        validation: Any = None,
+    ) -> None:
         if params is None:
             raise ValueError(
                 "A jaxcon optimizer needs `params`: call `update(grads, state, params)`."
             )
-        self.constraints = constraints
+        self.keywords, self.validation = constraints, validation
+        self.terms = constraints.terms if terms is None else terms
+        self.constraints = constraints if self.terms is None else _with(constraints, self.terms)
         self.has_new_args = args is not None
         args = constraints.args if args is None else args
         self.args = args if type(args) is tuple else (args,)
@@ -75,13 +92,58 @@ class TrainingProblem:
             check_regularizer(
                 constraints.regularizer, self.x, bounded_leaves(self.lower, self.upper)
             )
-        jax.eval_shape(self.values, self.x)
-        self.num_equalities = self.layouts[0].size
-        self.num_rows = self.num_equalities + self.layouts[1].size
-        self.is_equality = jnp.arange(self.num_rows) < self.num_equalities
         self.has_prox = any(
             p is not None for p in (self.lower, self.upper, constraints.regularizer)
         )
+        self.widens = True
+        try:
+            self._count_rows()
+        except TypeError:
+            if all(leaf.dtype == self.dtype for leaf in leaves):
+                raise
+            self.widens = False  # As `lax.conv` does, the model insists on its own precision.
+            self._count_rows()
+
+    def _count_rows(self) -> None:
+        jax.eval_shape(self.values, self.x)
+        self.num_equalities = self.layouts[0].size
+        self.num_rows = self.num_equalities + self.layouts[1].size
+        self.is_equality = np.arange(self.num_rows) < self.num_equalities
+
+    def only(self, kept: np.ndarray) -> "TrainingProblem":
+        """The same problem with just the flagged rows, in their order."""
+        if kept.all():
+            return self
+        functions: dict[str, list[Function]] = {"equality": [], "inequality": []}
+        ends = np.cumsum([part.size for part in self.parts])
+        for part, flags in zip(self.parts, np.split(kept, ends[:-1]), strict=True):
+            if flags.any():
+                functions[part.name].append(_some_rows(part.function, flags))
+        other = copy.copy(self)
+        for cached in ("parts", "exact_rows"):
+            vars(other).pop(cached, None)
+        given: dict[str, Any] = {name: found or None for name, found in functions.items()}
+        other.constraints = dataclasses.replace(self.constraints, **given)
+        other._count_rows()
+        return other
+
+    def validated(self) -> "TrainingProblem":
+        """The problem on the validation batch."""
+        params = eqx.combine(self.params, self.rest)
+        if self.terms is None:
+            other = TrainingProblem(self.keywords, params, self.validation)
+        else:
+            terms = check_terms("`validation`", self.validation)
+            other = TrainingProblem(self.keywords, params, self.args, terms)
+        if other.layouts != self.layouts or indexed_rows(self.terms):
+            raise ValueError(
+                "`validation` must give the same constraints as the training batch, in the same "
+                "shapes, and none may be `indexed`."
+            )
+        return other
+
+    def present_values(self) -> Array:
+        return self.values(self.x)
 
     def widen(self, tree: PyTree) -> PyTree:
         """The leaves that go with float parameters, in the working precision."""
@@ -105,7 +167,7 @@ class TrainingProblem:
         return jnp.zeros(shape, self.dtype)
 
     def values(self, x: PyTree, args: tuple[Any, ...] | None = None) -> Array:
-        params, given = eqx.combine(x, self.rest), self.constraints
+        params, given = self.whole(x), self.constraints
         args = self.args if args is None else args
         try:
             equalities = self._flat("equality", given.equality, params, args)
@@ -120,6 +182,12 @@ class TrainingProblem:
                 error.add_note(
                     "If `params` is a filtered Equinox model, pass the whole model instead."
                 )
+            elif type(error).__name__ == "TraceContextError" or "number of leaves" in str(error):
+                error.add_note(
+                    "Constraints get the parameters of a Flax NNX model alone. Pass the rest of "
+                    "its state in `args`, and call `nnx.merge(graphdef, params, rest, copy=True)`; "
+                    "or return them in `Terms`, and use `jaxcon.optim.value_and_grad`."
+                )
             elif not self.args and isinstance(error, TypeError) and "argument" in str(error):
                 error.add_note(
                     "If it takes a batch, give an example as `args=(batch,)`, from which `init` "
@@ -133,21 +201,27 @@ class TrainingProblem:
     def exact_rows(self) -> np.ndarray:
         """The rows that are no minibatch estimates.
 
-        Those are the per-example rows, and the rows that do not read `args`, provided that others
-        do, so that it holds the batch.
+        Those are all but the `Terms`. With none, they are the per-example rows, and the rows that
+        do not read `args`, provided that others do, so that it holds the batch.
         """
+        sizes = [part.size for part in self.parts]
+        if self.terms is not None:
+            return np.repeat([not isinstance(p.function, _Given) for p in self.parts], sizes) > 0
         data, rest = eqx.partition(self.args, eqx.is_array)
         sets = dependence(lambda data: self.values(self.x, eqx.combine(data, rest)), data)[0]
         reads = np.broadcast_to(sets, self.num_rows).astype(bool)
-        pointwise = np.repeat([p.per_example for p in self.parts], [p.size for p in self.parts])
+        pointwise = np.repeat([p.per_example for p in self.parts], sizes)
         return (~reads & reads.any()) | pointwise.astype(bool)
+
+    def touched(self) -> list[bool]:
+        """For each leaf of x, whether a row, a bound or the regulariser may act on it."""
+        leaves = range(len(jax.tree.leaves(self.x)))
+        read = functools.reduce(int.__or__, dependence(self.values, self.x)[0].flat, 0)
+        return [self.has_prox or bool(read >> leaf & 1) for leaf in leaves]
 
     def fresh_rows(self) -> Array:
         """The per-example rows of `constraint_args`, which are other rows in the next step."""
-        flags = [
-            jnp.full(size, self.has_new_args and isinstance(f, PerExample) and not f.data)
-            for _, f, size in self.parts
-        ]
+        flags = [jnp.full(p.size, self.has_new_args and p.reads_batch) for p in self.parts]
         return concatenate(flags or [jnp.zeros(0, bool)])
 
     @functools.cached_property
@@ -169,7 +243,11 @@ class TrainingProblem:
 
     def whole(self, x: PyTree, moves: PyTree | None = None) -> PyTree:
         """The parameters at x. Leaves whose flag in `moves` is False are constants."""
-        return eqx.combine(x if moves is None else held(x, self.x, moves), self.rest)
+        if moves is not None:
+            x = jax.tree.map(lambda a, b, flag: a if flag else b, x, self.x, moves)
+        if not self.widens:
+            x = jax.tree.map(lambda wide, own: wide.astype(own.dtype), x, self.params)
+        return eqx.combine(x, self.rest)
 
     def rows(self, part: Part, x: PyTree, moves: PyTree | None = None) -> Array:
         values = self._flat(part.name, part.function, self.whole(x, moves), self.args)[1]
@@ -179,7 +257,14 @@ class TrainingProblem:
         self, name: str, function: Function | None, params: PyTree, args: tuple[Any, ...]
     ) -> tuple[Layout, Array]:
         def gathered(*inputs: Any) -> PyTree:
-            return None if function is None else jax.tree.map(replicated, function(*inputs))
+            assert function is not None
+            # Rebuilt, so that Flax NNX lets the function change the variables among them.
+            rows = function(*jax.tree.map(lambda leaf: leaf, inputs))
+            if any(map(is_indexed, jax.tree.leaves(rows, is_leaf=is_indexed))):
+                raise TypeError(
+                    "An `indexed` constraint goes in `Terms`, for `jaxcon.optim.value_and_grad`."
+                )
+            return jax.tree.map(replicated, rows)
 
         return flat_rows(name, None if function is None else gathered, params, args, self.zeros())
 
@@ -230,6 +315,37 @@ class TrainingProblem:
         return Layout.of(multipliers).flatten(multipliers, self.dtype)
 
 
-def held(x: PyTree, fixed: PyTree, moves: PyTree) -> PyTree:
-    """x, but with `fixed` in the leaves that do not move."""
-    return jax.tree.map(lambda a, b, flag: a if flag else b, x, fixed, moves)
+class _Given(eqx.Module):
+    """Rows whose values are already known."""
+
+    rows: PyTree
+
+    def __call__(self, *_: Any) -> PyTree:
+        return self.rows
+
+
+def _with(constraints: Constraints, terms: Terms) -> Constraints:
+    """With the terms' rows after the functions'."""
+
+    def joined(function: Function | None, rows: PyTree) -> Any:
+        if rows is None:
+            return function
+        if function is None:
+            return _Given(rows)
+        return {"functions": getattr(function, "functions", function), "terms": _Given(rows)}
+
+    equality, inequality = map(
+        joined, (constraints.equality, constraints.inequality), summaries(terms)
+    )
+    return dataclasses.replace(constraints, equality=equality, inequality=inequality)
+
+
+def _some_rows(function: Function, kept: np.ndarray) -> Function:
+    """Only the flagged rows. A leaf with none is dropped, so that it is never computed."""
+
+    def some(*inputs: Any) -> list[Array]:
+        leaves = [jnp.ravel(leaf) for leaf in jax.tree.leaves(function(*inputs))]
+        pairs = zip(leaves, np.split(kept, np.cumsum([len(a) for a in leaves])[:-1]), strict=True)
+        return [leaf if flags.all() else leaf[flags] for leaf, flags in pairs if flags.any()]
+
+    return function if kept.all() else some

@@ -1,11 +1,14 @@
 """A projected step on all the rows, or on a working set if they are many and per-example."""
 
+import functools
+
 import jax
 
 from jaxcon._arrays import add, varying_axes, varying_like
 from jaxcon._linalg.jacobian import Linearization
-from jaxcon.optim import _working_set
+from jaxcon.optim import _sampled, _working_set
 from jaxcon.optim._linearization import linearize
+from jaxcon.optim._moving import moved_by
 from jaxcon.optim._projected_step import HeldRows, Rule, projector_for, step
 from jaxcon.optim._transformation import Context, Result
 from jaxcon.optim._working_set import WorkingSet
@@ -17,16 +20,27 @@ _FEW_ROWS = _MOST_ROWS | {"equality": 64}
 
 
 def advance(context: Context, rule: Rule) -> Result:
+    """The step on the exact rows, after any minibatch rows have entered the gradient."""
+    if context.memory.averages is not None:
+        return _sampled.advance(context, functools.partial(advance, rule=rule))
     problem = context.problem
-    whole = context.memory.averages is not None
-    automatic = problem.constraints.storage == "auto" and not whole
-    if not (automatic and any(part.per_example for part in problem.parts)):
-        return _on_all(context, rule, linearize(problem, rule.moves, whole))
+    if not (problem.num_rows or problem.has_prox):
+        update, inner_state = context.inner(context.gradient)
+        return Result(update, problem.zeros(0), problem.zeros(0), context.memory, inner_state)
+    if rule.inner is not None:
+        rule = rule._replace(moving=moved_by(rule.inner, problem.x, problem.touched()))
+    return _projected(context, rule)._replace(moving=rule.moving)
+
+
+def _projected(context: Context, rule: Rule) -> Result:
+    problem = context.problem
+    if problem.constraints.storage != "auto" or not any(part.per_example for part in problem.parts):
+        return _on_all(context, rule, linearize(problem, rule.moving))
 
     def prepare(most: dict[str, int]) -> tuple[WorkingSet, Linearization]:
         counts = _working_set.quotas(problem, problem.parts, most)
         working = _working_set.choose(problem, counts, context.multipliers, context.steps)
-        return working, linearize(problem, rule.moves, chosen=working.chosen)
+        return working, linearize(problem, rule.moving, chosen=working.chosen)
 
     def take(working: WorkingSet, rows: Linearization) -> Result:
         result = _on_some(context, rule, working, rows)
@@ -51,7 +65,7 @@ def _on_some(context: Context, rule: Rule, working: WorkingSet, rows: Linearizat
     problem, memory, at = context.problem, context.memory, working.positions
     if len(at) == problem.num_rows:
         return _on_all(context, rule, rows)
-    outside, force = _working_set.outside_force(problem, working, context.multipliers, rule.moves)
+    outside, force = _working_set.outside_force(problem, working, context.multipliers, rule.moving)
     restricted = context._replace(
         gradient=add(context.gradient, force),
         multipliers=context.multipliers[at],

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import equinox as eqx
+import jax
 import lineax as lx
 import optax
 from jax import Array
@@ -12,6 +13,7 @@ from jaxcon._problem.options import LinearSolver, check_linear_solver, custom_so
 from jaxcon._problem.per_example import as_function, has_per_example, parts
 from jaxcon._problem.problem import Function
 from jaxcon._problem.regularizer import AbstractRegularizer
+from jaxcon.optim._terms import Terms, as_example, check_terms
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,7 @@ class Constraints:
     linear_solver: LinearSolver
     stochastic: bool = False
     residual: Any = None
+    terms: Terms | None = None  # An example, with zeros for its constraints.
 
     def __post_init__(self) -> None:
         for name, function in self.functions.items():
@@ -41,6 +44,13 @@ class Constraints:
                 )
             object.__setattr__(self, name, as_function(name, function))
         check_linear_solver(self.linear_solver, ("dense", "matrix_free"))
+        if self.terms is not None:
+            object.__setattr__(self, "terms", as_example(check_terms("`terms`", self.terms)))
+            if self.stochastic and jax.tree.leaves(self.args):
+                raise ValueError(
+                    "With `terms`, return every minibatch constraint in them. The functions in "
+                    "`equality` and `inequality` are held exactly, so leave out `stochastic=True`."
+                )
 
     @property
     def functions(self) -> dict[str, Function | None]:
@@ -55,10 +65,11 @@ class Constraints:
         return custom_solver(self.linear_solver)
 
     @property
-    def averaged(self) -> bool:
-        """Whether running means stand for the rows. Per-example rows hold at each sample."""
+    def sampled(self) -> bool:
+        """Whether some rows hold only in the mean. Per-example rows hold at each sample."""
         functions = parts(self.equality) + parts(self.inequality)
-        return self.stochastic and not (functions and all(map(has_per_example, functions)))
+        in_the_mean = self.stochastic and not all(map(has_per_example, functions))
+        return in_the_mean or self.terms is not None
 
 
 def check_flags(**flags: Any) -> None:

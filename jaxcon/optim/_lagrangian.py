@@ -62,6 +62,14 @@ def lagrangian(
     def advance(context: Context) -> Result:
         problem, old = context.problem, context.memory
         rate, gain = (r(context.steps) if callable(r) else r for r in (dual_rate, penalty))
+        fresh = any(part.reads_batch for part in problem.parts) and problem.has_new_args
+        if fresh and not all(isinstance(a, int | float) and a == 0 for a in (dual_rate, keep)):
+            raise ValueError(
+                "With `per_example` on `constraint_args`, `optim.lagrangian` would keep a "
+                "multiplier for each place in the batch, not for each example. For one for each "
+                "example, use `jaxcon.optim.indexed`. If the examples never change, give them to "
+                "`per_example` itself, or leave out `constraint_args`."
+            )
 
         def feasible(multipliers: Array) -> Array:
             multipliers = multipliers.astype(problem.dtype)

@@ -8,13 +8,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcon._arrays import PyTree, add, concatenate, finite_or
-from jaxcon._linalg.factored import Block, FactoredRows
-from jaxcon._linalg.jacobian import DisjointRows, Linearization, MatrixFree
+from jaxcon._linalg.factored import Block, FactoredRows, Leaf, Outer
+from jaxcon._linalg.jacobian import DisjointRows, Linearization, MatrixFree, Rows
 from jaxcon._problem.flat import without_vacuous
 from jaxcon._problem.per_example import linearize_part
 from jaxcon._tracing.leaf_dependence import sole_rows
 from jaxcon._tracing.pullback import without_singularities
 from jaxcon.optim._constraints import Part, TrainingProblem
+from jaxcon.optim._moving import EVERY, Moving
 
 _CG_STEPS = 20  # Each takes two passes over the constraints, and the next update starts warm.
 
@@ -22,33 +23,47 @@ Chosen = Sequence[Array | None]  # For each part, the positions of some rows, or
 
 
 def linearize(
-    problem: TrainingProblem,
-    moves: PyTree | None = None,
-    whole: bool = False,
-    chosen: Chosen | None = None,
+    problem: TrainingProblem, moving: Moving = EVERY, chosen: Chosen | None = None
 ) -> Linearization:
-    """At x. Leaves whose flag in `moves` is False are constants. `whole` asks for `Rows`."""
+    """At x, with zero columns for the parameters that do not move."""
     if chosen is None:
-        if not whole and (disjoint := _disjoint(problem, moves)) is not None:
+        if (disjoint := _disjoint(problem, moving)) is not None:
             return disjoint
         if problem.matrix_free:
-            values, transpose = pull_back(problem, moves, linear=True)
+            values, transpose = pull_back(problem, moving, linear=True)
             return Linearization(values, MatrixFree.from_pull_back(values, transpose, _CG_STEPS))
-    rows = factored(problem, problem.parts, moves, chosen)
+    rows = factored(problem, problem.parts, moving.leaves, chosen)
     # A prox acts on whole rows, and is applied to them several times a step.
-    pointwise = any(part.per_example for part in problem.parts)
-    keeps_factors = pointwise and not whole and not problem.has_prox
-    return Linearization(rows.values, rows if keeps_factors else rows.dense())
+    if problem.has_prox or not any(part.per_example for part in problem.parts):
+        return Linearization(rows.values, Rows(moving.only(rows.dense().rows)))
+    return Linearization(
+        rows.values, rows if moving.entries is None else _moving_only(rows, moving)
+    )
 
 
-def _disjoint(problem: TrainingProblem, moves: PyTree | None) -> Linearization | None:
+def _moving_only(rows: FactoredRows, moving: Moving) -> FactoredRows:
+    """A matrix that is stored as factors loses only whole rows and columns."""
+
+    def one(leaf: Leaf, flags: Array | bool) -> Leaf:
+        if leaf is None or isinstance(flags, bool):
+            return leaf
+        if not isinstance(leaf, Outer):
+            return jnp.where(flags, leaf, 0)
+        return Outer(leaf.left * flags.any(axis=1), leaf.right * flags.any(axis=0))
+
+    flags = jax.tree.leaves(moving.entries)
+    blocks = [Block(block.values, list(map(one, block.leaves, flags))) for block in rows.blocks]
+    return FactoredRows(blocks, jax.tree.unflatten(rows.structure, rows.shapes))
+
+
+def _disjoint(problem: TrainingProblem, moving: Moving) -> Linearization | None:
     """From one backward pass, if no two rows share a leaf of the parameters."""
     if problem.constraints.storage == "matrix_free":
         return None
     owners = sole_rows(problem.values, problem.x, problem.num_rows)
     if owners is None:
         return None
-    values, transpose = pull_back(problem, moves)
+    values, transpose = pull_back(problem, moving)
     total = transpose(jnp.ones_like(values))
     return Linearization(values, DisjointRows(total, owners, len(values)))
 
@@ -87,7 +102,7 @@ def _ignoring_slack(block: Block) -> Block:
 
 
 def pull_back(
-    problem: TrainingProblem, moves: PyTree | None = None, linear: bool = False
+    problem: TrainingProblem, moving: Moving = EVERY, linear: bool = False
 ) -> tuple[Array, Callable[[Array], PyTree]]:
     """The values, and y ↦ Jᵀy by one backward pass, which slack rows do not make NaN.
 
@@ -95,7 +110,7 @@ def pull_back(
     """
 
     def of_part(part: Part) -> tuple[Array, Callable[[Array], PyTree]]:
-        values, transpose = jax.vjp(lambda x: problem.rows(part, x, moves), problem.x)
+        values, transpose = jax.vjp(lambda x: problem.rows(part, x, moving.leaves), problem.x)
         if part.one_sided:
             transpose = without_singularities(transpose, problem.x, jnp.any(values < 0))
 
@@ -115,7 +130,7 @@ def pull_back(
         result = images[0] if images else jax.tree.map(jnp.zeros_like, problem.x)
         for image in images[1:]:
             result = add(result, image)
-        return result
+        return moving.only(result)
 
     return concatenate([values for values, _ in found] or [problem.zeros(0)]), total
 

@@ -22,6 +22,7 @@ from jaxcon.optim._constraints import TrainingProblem
 from jaxcon.optim._keywords import Constraints, check_flags
 from jaxcon.optim._linearization import linearize
 from jaxcon.optim._projected import Projector
+from jaxcon.optim._terms import Terms
 from jaxcon.optim._transformation import UNRELATED, Context, Method, Result, transformation
 
 
@@ -45,7 +46,8 @@ def _rate(learning_rate: optax.ScalarOrSchedule, context: Context) -> Array:
 def _is_published(constraints: Constraints, componentwise: bool) -> bool:
     """Whether the papers cover it: exact, smooth functions, and one step size."""
     check_flags(stochastic=constraints.stochastic, componentwise=componentwise)
-    return not (componentwise or constraints.stochastic or constraints.regularizer is not None)
+    noisy = constraints.stochastic or constraints.terms is not None
+    return not (componentwise or noisy or constraints.regularizer is not None)
 
 
 def adswitch(
@@ -61,6 +63,7 @@ def adswitch(
     normal_step: str = "gauss_newton",
     linear_solver: LinearSolver = "auto",
     componentwise: bool = False,
+    terms: Terms | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Gratton and Toint's ADSWITCH: a projected AdaGrad step if ‖c‖ ≤ β α ‖g_T‖, else a normal one.
 
@@ -73,12 +76,15 @@ def adswitch(
         switch_ratio: β.
         normal_step: "gauss_newton"; or in the published form, "steepest_descent" or "truncated_cg".
         componentwise: As for `adic`.
+        terms: As for `constrain`.
     """
     for keyword, value in {"inequality": inequality, "bounds": bounds}.items():
         if value is not None:
             raise ValueError(f"`optim.adswitch` cannot take `{keyword}`. Use `optim.adic`.")
     check_choice("normal_step", normal_step, NORMAL_STEPS)
-    constraints = Constraints(equality, None, None, regularizer, args, linear_solver, stochastic)
+    constraints = Constraints(
+        equality, None, None, regularizer, args, linear_solver, stochastic, terms=terms
+    )
     rate = functools.partial(_rate, learning_rate)
     if not _is_published(constraints, componentwise):
         if normal_step != "gauss_newton":
@@ -120,13 +126,12 @@ def adic(
     switch_ratio: Scalar = 1.0,
     linear_solver: LinearSolver = "auto",
     componentwise: bool = False,
+    terms: Terms | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """ADIC's projection variant: a Gauss-Newton step, and if that is short, an AdaGrad one as well.
 
     The first keywords are those of `constrain`. After Bellavia, Gratton, Morini and Toint. To train
     a network, pass `componentwise=True`: it needs no learning rate and no number of steps.
-
-    With `stochastic=True`, an inequality's mean is held two standard errors inside its limit.
 
     Args:
         learning_rate: η in α = η / √(Σω² + 1e-5), for the projected gradient's norm ω; a number
@@ -134,6 +139,7 @@ def adic(
             1 / (2√n) and 1 / 80 as its η, so the default gives a network 0.025.
         switch_ratio: The tangential step is taken if the normal one is at most this times as long.
         componentwise: Whether each parameter has its own accumulator, and momentum.
+        terms: As for `constrain`.
 
     Example:
         >>> tx = jaxcon.optim.adic(equality=lambda w: w @ w - 1, componentwise=True)
@@ -146,7 +152,7 @@ def adic(
         0.600 0.800
     """
     constraints = Constraints(
-        equality, inequality, bounds, regularizer, args, linear_solver, stochastic
+        equality, inequality, bounds, regularizer, args, linear_solver, stochastic, terms=terms
     )
     rate = functools.partial(_rate, learning_rate)
     if not _is_published(constraints, componentwise):

@@ -44,16 +44,13 @@ class Projector:
             every = jnp.ones(num_equalities, bool)
             self.solve = solved_by(self.gram, solver).gram_solver(self.softness, every)
 
-    def multipliers(
-        self, image: Array, target: Array, guess: Array | None, gram: Gram | None = None
-    ) -> Array:
+    def multipliers(self, image: Array, target: Array, guess: Array | None) -> Array:
         """Those of projecting a step whose product with the Jacobian is `image`."""
-        if gram is None and self.solve is not None:
+        if self.solve is not None:
             return self.solve(image - target)
-        gram = gram or self.gram
-        assert gram is not None
+        assert self.gram is not None
         return project(
-            solved_by(gram, self.solver),
+            solved_by(self.gram, self.solver),
             jnp.zeros_like(image),
             target - image,
             num_equalities=self.num_equalities,
@@ -88,18 +85,6 @@ class Projector:
             return scale(descent, -1.0), multipliers
         multipliers = self.multipliers(-self.jacobian.matvec(gradient), room, guess)
         return add(gradient, self.jacobian.rmatvec(multipliers)), multipliers
-
-    def nearest_change(self, target: Array, softness: float) -> Array:
-        """J d for the shortest step d that meets a target, with the rows this much softer."""
-        assert self.gram is not None
-        found = project(
-            solved_by(self.gram, self.solver),
-            jnp.zeros_like(target),
-            target,
-            num_equalities=self.num_equalities,
-            softness=self.softness + softness * self.squares,
-        )
-        return self.gram.matvec(found.step)
 
     def distance(self, values: Array) -> Array:
         """How far the linearised constraints would be if their rows were orthogonal."""

@@ -5,19 +5,19 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import Array
 
 from jaxcon._arrays import PyTree, add, all_finite, finite_or, norm, ratio, scale, select
 from jaxcon._linalg.factored import FactoredRows
-from jaxcon._linalg.jacobian import Jacobian, Linearization, Rows
+from jaxcon._linalg.jacobian import Jacobian, Linearization
 from jaxcon._problem.box import move
-from jaxcon.optim import _averaging
-from jaxcon.optim._constraints import TrainingProblem, held
+from jaxcon.optim import _memory
+from jaxcon.optim._constraints import TrainingProblem
 from jaxcon.optim._keywords import Constraints
 from jaxcon.optim._metric import ScaledProjector, moment_scales
+from jaxcon.optim._moving import EVERY, Moving
 from jaxcon.optim._projected import Projector
-from jaxcon.optim._transformation import UNRELATED, Context, Result
+from jaxcon.optim._transformation import UNRELATED, Context, Inner, Result
 
 # A step of this share of 1 + ‖params‖ is long. By default no normal step is longer.
 _LONG_STEP = 0.01
@@ -39,17 +39,18 @@ class Memory(NamedTuple):
     subgradient: PyTree  # Of the regulariser plus the box; None without either.
     update_norm: Array  # Running means, whose ratio is the inner optimizer's step size.
     gradient_norm: Array
-    averages: _averaging.Means | None
+    averages: _memory.Sampled | None  # All that minibatch constraints need; None without them.
 
 
 class Rule(NamedTuple):
     """How an optimizer's steps are put together."""
 
-    moves: PyTree  # For each leaf, whether it is trained.
     moments: PyTree = None  # The squared gradients by which the inner optimizer scales, if any.
     reach: float = _LONG_STEP  # Of the normal step, as a share of 1 + ‖params‖.
     switch: Switch | None = None  # None always takes both steps.
     corrects: bool = False  # Whether the constraints are evaluated again, to correct the step.
+    inner: Inner | None = None  # An optimizer that may leave some parameters alone.
+    moving: Moving = EVERY  # Those that it does not.
 
 
 class HeldRows(NamedTuple):
@@ -66,94 +67,55 @@ def start(problem: TrainingProblem) -> Memory:
         subgradient=jax.tree.map(jnp.zeros_like, problem.x) if problem.has_prox else None,
         update_norm=problem.zeros(),
         gradient_norm=problem.zeros(),
-        averages=_averaging.start(problem) if problem.constraints.averaged else None,
+        averages=_memory.start(problem) if problem.constraints.sampled else None,
     )
 
 
 def outline(constraints: Constraints, x: PyTree) -> Memory:
     has_box = any(side is not None for side in constraints.bounds or ())
-    has_prox, averaged = has_box or constraints.regularizer is not None, constraints.averaged
-    averages = _averaging.Averages(*[UNRELATED] * len(_averaging.Averages._fields))
-    return Memory(
-        UNRELATED, x if has_prox else None, UNRELATED, UNRELATED, averages if averaged else None
-    )
-
-
-class _Model(NamedTuple):
-    """The rows as a step sees them, and the gradient projected on them."""
-
-    projector: Projector
-    values: Array
-    sampled: Array  # The rows that differ from batch to batch.
-    gradient: PyTree
-    multipliers: Array
-    averages: _averaging.Means | None
+    has_prox = has_box or constraints.regularizer is not None
+    sampled = _memory.Sampled._make([UNRELATED] * len(_memory.Sampled._fields))
+    averages = sampled if constraints.sampled else None
+    return Memory(UNRELATED, x if has_prox else None, UNRELATED, UNRELATED, averages)
 
 
 def step(context: Context, rule: Rule, rows: HeldRows) -> Result:
-    problem, memory = context.problem, context.memory
+    problem, memory, (values, jacobian) = context.problem, context.memory, rows.linearization
+    gradient = context.gradient
     if memory.subgradient is not None:
-        context = context._replace(gradient=add(context.gradient, memory.subgradient))
-    model = _exact(context, rule, rows) if memory.averages is None else _averaged(context, rows)
-    projector, values, averages = model.projector, model.values, model.averages
-    update, inner_state = context.inner(model.gradient)
-    if averages is not None or memory.subgradient is not None:
-        memory = _with_norms(memory, update, model.gradient)
+        gradient = add(gradient, memory.subgradient)
+    projector = projector_for(problem, rule, jacobian, rows.num_equalities)
+    fresh, stretch = problem.fresh_rows()[rows.positions], _LONG_STEP * (1 + norm(problem.x))
+    cone = _cone(rows, memory, fresh, norm(gradient) / stretch)
+    gradient, multipliers = projector.projected_gradient(gradient, cone, context.multipliers)
+    update, inner_state = context.inner(gradient)
+    if memory.subgradient is not None:
+        memory = _with_norms(memory, update, gradient)
 
     reach = rule.reach * (1 + norm(problem.x))
-    if isinstance(rows.linearization.jacobian, FactoredRows):
+    if isinstance(jacobian, FactoredRows):
         # Nearly dependent rows ask for long steps to remove tiny violations. Once the learning rate
         # has decayed, the inner optimizer could not undo what those do to the loss.
         reach = jnp.minimum(reach, jnp.maximum(norm(update), projector.distance(values)))
     target = projector.capped_target(values, reach)
-    if averages is not None:
-        target = _averaging.damped_target(problem, values, target, problem.exact_rows)
     if rule.switch is not None:
-        # A sampled row never vanishes, so it has no say, and its normal step is always taken.
-        distance = projector.distance(jnp.where(model.sampled, 0, values))
+        # A fresh row never vanishes, so it has no say, and its normal step is always taken.
+        distance = projector.distance(jnp.where(fresh, 0, values))
         normal, tangential = rule.switch(distance, norm(update))
-        target = jnp.where(normal | model.sampled, target, projector.room(values))
+        target = jnp.where(normal | fresh, target, projector.room(values))
         update = scale(update, tangential.astype(problem.dtype))
         inner_state = select(tangential, inner_state, context.inner_state)
 
     def onto(target: Array, memory: Memory) -> tuple[PyTree, Memory]:
-        return _projected(problem, projector, memory, update, target, rule.moves)
+        return _projected(problem, projector, memory, update, target, rule)
 
     taken, after = onto(target, memory)
-    if rule.corrects and problem.num_rows and (averages is None or problem.exact_rows.any()):
+    if rule.corrects and problem.num_rows:
         bend = _bend(problem, rows, taken)
-        bend = bend if averages is None else jnp.where(problem.exact_rows, bend, 0)
         again = onto(target - bend, memory._replace(step_multipliers=after.step_multipliers))
         slight = norm(add(again[0], taken, -1.0)) <= _MOST_CORRECTION * norm(taken)
         taken, after = select(slight, again, (taken, after))
-    finite = all_finite(projector.squares)
-    if averages is None:
-        return Result(taken, values, model.multipliers, after, inner_state, finite)
-    if isinstance(inner_state, optax.MultiStepsState):  # Until it emits, only the means move.
-        taken = scale(taken, (inner_state.mini_step == 0).astype(problem.dtype))
-    after = after._replace(averages=_averaging.carried_by(averages, taken))
-    known = jnp.all(averages.seen > 0)
-    return Result(taken, averages.values, model.multipliers, after, inner_state, finite, known)
-
-
-def _exact(context: Context, rule: Rule, rows: HeldRows) -> _Model:
-    problem, (values, jacobian) = context.problem, rows.linearization
-    projector = projector_for(problem, rule, jacobian, rows.num_equalities)
-    fresh, stretch = problem.fresh_rows()[rows.positions], _LONG_STEP * (1 + norm(problem.x))
-    cone = _cone(rows, context.memory, fresh, norm(context.gradient) / stretch)
-    projected = projector.projected_gradient(context.gradient, cone, context.multipliers)
-    return _Model(projector, values, fresh, *projected, None)
-
-
-def _averaged(context: Context, rows: HeldRows) -> _Model:
-    problem, memory, gradient = context.problem, context.memory, context.gradient
-    exact = problem.exact_rows
-    averages, sample = _averaging.observe(memory.averages, *rows.linearization, gradient, exact)
-    projector = Projector(Rows(averages.rows), rows.num_equalities, problem.constraints.solver)
-    values = _averaging.held_values(averages, projector)
-    multipliers = _averaging.multipliers(averages, values, projector, _step_size(memory))
-    gradient = add(gradient, sample.rmatvec(multipliers))
-    return _Model(projector, values, problem.fresh_rows() | ~exact, gradient, multipliers, averages)
+    return Result(taken, values, multipliers, after, inner_state, all_finite(projector.squares))
 
 
 def projector_for(
@@ -190,7 +152,7 @@ def _projected(
     memory: Memory,
     update: PyTree,
     target: Array,
-    moves: PyTree,
+    rule: Rule,
 ) -> tuple[PyTree, Memory]:
     """The step, with its multipliers and the subgradient where it lands noted in the memory."""
     if memory.subgradient is None:
@@ -202,12 +164,12 @@ def _projected(
     prox = problem.prox(size)
     assert prox is not None
     taken, multipliers = projector(
-        wanted, target, memory.step_multipliers, lambda d: held(prox(d), update, moves)
+        wanted, target, memory.step_multipliers, lambda d: rule.moving.held(prox(d), update)
     )
     argument = add(wanted, projector.jacobian.rmatvec(multipliers), -1.0)
     subgradient = scale(add(argument, taken, -1.0), ratio(1.0, size))
     return taken, memory._replace(
-        step_multipliers=multipliers, subgradient=held(subgradient, memory.subgradient, moves)
+        step_multipliers=multipliers, subgradient=rule.moving.held(subgradient, memory.subgradient)
     )
 
 

@@ -1,4 +1,4 @@
-"""Optimizer state, and reading it.
+"""Optimizer state.
 
 Checkpoints hold these fields by name and order, so every later release must open them. No field
 is named `count`, `value` or `grad`, which `optax.tree_utils.tree_get` would confuse with optax's.
@@ -15,6 +15,7 @@ from jaxcon._arrays import PyTree
 
 # Skipped updates are counted in rounds of this many. A whole round with no update taken is a stall.
 _ROUND = 10
+_MOST_LOGGED = 32  # The rows of one array that a logger is given singly.
 
 
 class RowMultipliers(NamedTuple):
@@ -26,7 +27,7 @@ class Diagnostics(NamedTuple):
     """How the constraints stood at the parameters of the last update.
 
     Attributes:
-        violation: The largest violation. With `stochastic=True`, that of the running means,
+        violation: The largest violation. For minibatch constraints, that of the running means,
             and NaN until every row has been finite on some batch. Infinite while `stalled`.
         multipliers: `.equality` and `.inequality`, shaped like the constraints' outputs.
         steps: The updates taken.
@@ -44,6 +45,28 @@ class Diagnostics(NamedTuple):
     def stalled(self) -> Array:
         """Whether updates keep being skipped: never for 10 in a row or fewer, always for 20."""
         return jnp.isposinf(self.violation)
+
+    def as_dict(self) -> dict[str, Array]:
+        """Scalars for a logger, under names such as "violation" and "multiplier/inequality/kl".
+
+        An array of more than 32 rows gives only its largest entry, under ".../max".
+        """
+        found = self._scalars()
+        for name, tree in self._rows().items():
+            for path, leaf in jax.tree.leaves_with_path(tree):
+                key = f"{name}/{jax.tree_util.keystr(path, simple=True, separator='/')}"
+                if leaf.size > _MOST_LOGGED:
+                    found[f"{key}/max"] = leaf.max()
+                    continue
+                for index in np.ndindex(leaf.shape):
+                    found["/".join([key, *map(str, index)])] = leaf[index]
+        return found
+
+    def _scalars(self) -> dict[str, Array]:
+        return {"violation": self.violation, "steps": self.steps, "skipped": self.skipped}
+
+    def _rows(self) -> dict[str, RowMultipliers]:
+        return {"multiplier": self.multipliers}
 
 
 class ConstrainedState(NamedTuple):
@@ -63,23 +86,3 @@ def after_skip(old: Diagnostics) -> Diagnostics:
     return old._replace(
         violation=jnp.where(skipped % _ROUND == 0, marked, old.violation), skipped=skipped
     )
-
-
-def diagnostics(state: PyTree) -> Diagnostics:
-    """The `Diagnostics` of the jaxcon optimizer in an optax state, however it is wrapped."""
-
-    def ours(node: object) -> bool:
-        return isinstance(node, Diagnostics)
-
-    found = [node for node in jax.tree.leaves(state, is_leaf=ours) if ours(node)]
-    if len(found) != 1:
-        raise ValueError(
-            f"`state` holds {len(found)} jaxcon optimizers, and `diagnostics` needs exactly one. "
-            "Pass the optax state (`optimizer.opt_state` in Flax), or the part that holds one."
-        )
-    # Flax NNX wraps each array in a variable.
-    report = jax.tree.map(
-        lambda node: node[...], found[0], is_leaf=lambda node: hasattr(node, "get_metadata")
-    )
-    is_array = isinstance(report.violation, jax.Array | np.ndarray)
-    return report._replace(violation=abs(report.violation)) if is_array else report

@@ -13,10 +13,12 @@ from jax import Array
 
 from jaxcon._arrays import PyTree, all_finite, norm, select, varying_like
 from jaxcon._problem.box import within
-from jaxcon.optim import _meshes, _warnings
+from jaxcon.optim import _meshes, _migration, _warnings
 from jaxcon.optim._constraints import TrainingProblem
 from jaxcon.optim._keywords import Constraints
+from jaxcon.optim._moving import EVERY, Moving
 from jaxcon.optim._state import ConstrainedState, Diagnostics, RowMultipliers, after_skip
+from jaxcon.optim._terms import Terms, check_terms
 
 Inner = Callable[[PyTree], tuple[PyTree, PyTree]]
 
@@ -44,6 +46,11 @@ class Result(NamedTuple):
     inner_state: PyTree = ()
     finite: Array | bool = True
     known: Array | bool = True  # False while some minibatch row has never been finite.
+    # The rest are set outside any branch. If the step is the inner update, `finite` may cover it.
+    unchecked: bool | None = None
+    moving: Moving | None = None
+    # Given the next memory and whether the step is taken, stores what is too large to select on.
+    write: Callable[[PyTree, Array], PyTree] | None = None
 
 
 class Method(NamedTuple):
@@ -65,14 +72,19 @@ def transformation(
 
     def init(params: PyTree) -> ConstrainedState:
         if isinstance(params, _placeholder_type()):
-            sides = (constraints.equality, constraints.inequality)
-            multipliers = RowMultipliers(*(None if f is None else UNRELATED for f in sides))
+            sides = [
+                getattr(constraints, name) is None
+                and getattr(constraints.terms, name, None) is None
+                for name in RowMultipliers._fields
+            ]
+            multipliers = RowMultipliers(*(None if absent else UNRELATED for absent in sides))
             report = Diagnostics(UNRELATED, multipliers, UNRELATED, UNRELATED)
             inner_state = wrapped.init(params) if inner else ()
             return ConstrainedState(report, inner_state, method.outline(params))
         problem = TrainingProblem(constraints, params)
         count, values = jnp.zeros((), jnp.int32), problem.values(problem.x)
         violation = jnp.abs(jnp.nan_to_num(problem.violation(values)))
+        violation = violation if constraints.terms is None else jnp.full_like(violation, jnp.nan)
         report = Diagnostics(
             violation, problem.named(problem.zeros(problem.num_rows)), count, count + 0
         )
@@ -87,6 +99,8 @@ def transformation(
         params: PyTree = None,
         *,
         constraint_args: Any = None,
+        terms: Terms | None = None,
+        validation: Any = None,
         **extra: Any,
     ) -> tuple[PyTree, ConstrainedState]:
         if "grad" in extra:  # Optax's line searches take the gradient twice.
@@ -94,21 +108,45 @@ def transformation(
                 "An inner optimizer with a line search would search on the unconstrained loss. Use "
                 "one without, or `jaxcon.minimize` for full-batch problems."
             )
+        if _migration.is_outdated(state):  # As a pickle gives it.
+            state = _migration.upgraded(state, init(params))
         inner_update = functools.partial(wrapped.update, **extra)
-        problem = TrainingProblem(constraints, params, constraint_args)
+        terms = _checked(constraints, terms, validation)
+        problem = TrainingProblem(constraints, params, constraint_args, terms, validation)
         _warnings.check_update(problem, extra)
         if updates is None and constraints.residual is not None:
             gradient, updates = None, eqx.filter(params, _is_number_array)
         else:
             gradient = problem.widen(updates)
-        mesh = _meshes.explicit_mesh(params, problem.args, constraints.functions)
-        if mesh is None:
+        mesh = _meshes.explicit_mesh(params, problem.args, constraints.functions, terms)
+        if constraints.residual is not None and not problem.residual_parts:  # An empty batch.
+            step = jax.tree.map(jnp.zeros_like, problem.x)
+            state = state._replace(diagnostics=after_skip(state.diagnostics))
+        elif mesh is None:
             step, state = _step(method, inner_update, problem, gradient, state)
         else:
             step, state = _step_on_mesh(mesh, method, inner_update, problem, gradient, state)
         return _like(step, problem.params, updates), state
 
     return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]
+
+
+def _checked(constraints: Constraints, terms: Terms | None, validation: Any) -> Terms | None:
+    """The terms that `update` was given, with only what a step reads."""
+    if validation is not None and not constraints.sampled:
+        raise ValueError("`validation` steers minibatch constraints, and this optimizer has none.")
+    if constraints.terms is None and terms is not None:
+        raise ValueError(
+            "`update` got `terms`, but the optimizer was made with no example of them."
+        )
+    if constraints.terms is not None and (
+        terms is None or check_terms("`terms`", terms).probe is None
+    ):
+        raise ValueError(
+            "This optimizer needs what `found, grads = jaxcon.optim.value_and_grad(...)(...)` "
+            "gives: call `update(grads, state, params, terms=found)`."
+        )
+    return terms and dataclasses.replace(terms, aux=None)
 
 
 @functools.cache
@@ -137,14 +175,16 @@ def _step(
         Context(problem, gradient, multipliers, old.steps, state.memory, inner, state.inner_state)
     )
     violation = jnp.abs(jnp.where(result.known, problem.violation(result.values), jnp.nan))
-    lengths = [norm(tree) for tree in (gradient, result.step) if tree is not None]
+    checked = () if result.unchecked else (gradient, result.step)
+    lengths = [norm(tree) for tree in checked if tree is not None]
     finite = all_finite(lengths, result.values, result.multipliers) & result.finite
     report = Diagnostics(violation, problem.named(result.multipliers), old.steps + 1, old.skipped)
     taken = ConstrainedState(report, result.inner_state, result.memory)
     taken = jax.tree.map(_cast_like, taken, state)
-    step = within(problem.x, result.step, problem.box)
+    step = (result.moving or EVERY).taken(within(problem.x, result.step, problem.box))
     step = jax.tree.map(lambda leaf: jnp.where(finite, leaf, 0), step)
-    return step, select(finite, taken, state._replace(diagnostics=after_skip(old)))
+    state = select(finite, taken, state._replace(diagnostics=after_skip(old)))
+    return step, state._replace(memory=result.write(state.memory, finite)) if result.write else state
 
 
 def _step_on_mesh(
@@ -161,14 +201,15 @@ def _step_on_mesh(
     inner_update = functools.partial(
         _meshes.explicit, mesh, inner_update, (of_x, of_state.inner_state, of_x)
     )
-    given = _meshes.with_explicit_functions(mesh, problem.constraints, params, problem.args)
+    given = _meshes.with_explicit_functions(mesh, problem.keywords, params, problem.args)
 
-    def step(functions: dict[str, Any], params: PyTree, args: Any, *rest: Any) -> Any:
-        inside = TrainingProblem(dataclasses.replace(given, **functions), params, args)
+    def step(functions: dict[str, Any], params: PyTree, batches: Any, *rest: Any) -> Any:
+        inside = TrainingProblem(dataclasses.replace(given, **functions), params, *batches)
         inside.has_new_args = problem.has_new_args
         return _step(method, inner_update, inside, *rest)
 
-    inputs = (given.functions, params, problem.args, gradient, state)
+    batches = (problem.args, problem.terms, problem.validation)
+    inputs = (given.functions, params, batches, gradient, state)
     return _meshes.automatic(mesh, step, (of_x, of_state), *inputs)
 
 
@@ -177,7 +218,7 @@ def _is_number_array(leaf: Any) -> bool:
 
 
 def _cast_like(new: Any, old: Any) -> Any:
-    return jnp.asarray(new, old.dtype) if eqx.is_inexact_array(old) else new
+    return jnp.asarray(new, old.dtype) if new is not old and eqx.is_inexact_array(old) else new
 
 
 def _like(step: PyTree, params: PyTree, gradient: PyTree) -> PyTree:

@@ -1,7 +1,9 @@
 """Set-ups that run, but do not do what they seem to."""
 
+import contextlib
 import functools
 import inspect
+import sys
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -11,7 +13,7 @@ import jax
 import optax
 
 from jaxcon._arrays import PyTree
-from jaxcon._problem.per_example import goes_forward
+from jaxcon._problem.per_example import goes_forward, parts
 from jaxcon._tracing.spectral_norm import takes_spectral_norm
 from jaxcon.optim._constraints import Part, TrainingProblem
 
@@ -19,6 +21,7 @@ from jaxcon.optim._constraints import Part, TrainingProblem
 _MANY_ROWS = 100
 # A linear map stores one activation for each point, and one hidden layer two.
 _MOST_ACTIVATIONS = 2
+_MOST_CALLS = 2  # A constraint's helpers are searched this deep. Further in are libraries.
 
 
 def _warn(message: str) -> None:
@@ -55,7 +58,8 @@ def check_init(problem: TrainingProblem, inner_state: PyTree, forms_jacobian: bo
             "tie, as they do under a cap. Training may stop short of the optimum. For a cap, "
             "pass `regularizer=jaxcon.SpectralBall(radius)` instead."
         )
-    dense = problem.parts if forms_jacobian and not problem.matrix_free else []
+    exact = problem.only(problem.exact_rows) if problem.constraints.sampled else problem
+    dense = exact.parts if forms_jacobian and not exact.matrix_free else []
     for part in dense + problem.residual_parts:
         costly = part.size >= _MANY_ROWS and not goes_forward(part.size, problem.x)
         if costly and not part.per_example and _looks_pointwise(problem, part):
@@ -80,6 +84,32 @@ def _looks_pointwise(problem: TrainingProblem, part: Part) -> bool:
     return len(activations) > _MOST_ACTIVATIONS
 
 
+def _closes_over_statistics(function: Any, depth: int = _MOST_CALLS) -> bool:
+    """Whether a function, or one that it names, reads an `nnx.BatchStat` that is a constant."""
+    kind = getattr(sys.modules.get("flax.nnx"), "BatchStat", None)
+    if kind is None:
+        return False
+    if isinstance(function, functools.partial):
+        named = [function.func, function.args, function.keywords]
+    elif inspect.isfunction(function):
+        try:
+            variables = inspect.getclosurevars(function)
+        except ValueError:  # A name that is not bound yet.
+            return False
+        named = [*variables.nonlocals.values(), *variables.globals.values()]
+    else:
+        named = [function]
+    for value in named:
+        with contextlib.suppress(TypeError, ValueError):  # A dict whose keys cannot be sorted.
+            for node in jax.tree.leaves(value, is_leaf=lambda node: isinstance(node, kind)):
+                if isinstance(node, kind):
+                    if not isinstance(jax.tree.leaves(node)[0], jax.core.Tracer):
+                        return True
+                elif callable(node) and depth and _closes_over_statistics(node, depth - 1):
+                    return True
+    return False
+
+
 def check_update(problem: TrainingProblem, other_keywords: dict[str, Any]) -> None:
     given = problem.constraints
     has_example = any(map(eqx.is_array, jax.tree.leaves(given.args)))
@@ -93,9 +123,18 @@ def check_update(problem: TrainingProblem, other_keywords: dict[str, Any]) -> No
             "With `stochastic=True` and no `constraint_args=`, the constraints see only the "
             "example batch in `args`. Pass each batch as `constraint_args=(batch,)`."
         )
-    if problem.has_new_args and _called_from(optax.MultiSteps.update):
+    if any(_closes_over_statistics(part) for f in given.functions.values() for part in parts(f)):
+        _warn(
+            "A constraint closes over a Flax NNX model's batch statistics. Under `jit` those stay "
+            "as they are now, so if the model updates its own, the violation that is held and "
+            "reported is not the live model's. Pass them in `constraint_args`, or return the "
+            "constraint in `Terms` and use `jaxcon.optim.value_and_grad`."
+        )
+    if (problem.has_new_args or problem.terms is not None) and _called_from(
+        optax.MultiSteps.update
+    ):
         _warn(
             "`optax.MultiSteps` throws away all but the last of each group of updates, so jaxcon "
-            "sees only the last microbatch's `constraint_args`, and holds and reports the wrong "
-            "constraints. Put it inside, as in `constrain(optax.MultiSteps(inner, k), ...)`."
+            "sees only the last microbatch's constraints, and holds and reports the wrong "
+            "ones. Put it inside, as in `constrain(optax.MultiSteps(inner, k), ...)`."
         )

@@ -17,6 +17,7 @@ from jaxcon._problem.layout import Layout
 from jaxcon._problem.storage import MATRIX_FREE_ENTRIES
 from jaxcon.optim._constraints import Part, TrainingProblem
 from jaxcon.optim._linearization import Chosen, by_part, factored, pull_back
+from jaxcon.optim._moving import Moving
 from jaxcon.optim._projected import Projector
 
 # A row is new if this many times its softness lies outside the span of the rows before it. Once
@@ -104,7 +105,7 @@ def spans_the_rest(projector: Projector) -> Array:
 
 
 def outside_force(
-    problem: TrainingProblem, working: WorkingSet, multipliers: Array, moves: PyTree
+    problem: TrainingProblem, working: WorkingSet, multipliers: Array, moving: Moving
 ) -> tuple[Array, PyTree]:
     """The multipliers of the rows that are left out, and their Jᵀλ.
 
@@ -112,4 +113,4 @@ def outside_force(
     optimal. Rows that are drawn afresh have none to keep.
     """
     outside = jnp.where(problem.fresh_rows(), 0, multipliers).at[working.positions].set(0)
-    return outside, pull_back(problem, moves)[1](outside)
+    return outside, pull_back(problem, moving)[1](outside)

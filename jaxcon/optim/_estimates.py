@@ -1,0 +1,68 @@
+"""Running means of the values that minibatch constraints had, and how far off they may be."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcon._arrays import Scalar, ratio
+
+# The means forget at these rates, so they span about 15 and 50 steps.
+_RECENT_RATE, _MEAN_RATE = 0.07, 0.02
+# Second moments are noisier, and span about 100.
+_MOMENT_RATE = 0.01
+_SETTLING_BATCHES = 1000  # From about here on, `recent` spans ever more.
+
+
+class Estimates(NamedTuple):
+    """For each row."""
+
+    seen: Array  # The batches on which it was finite.
+    presence: Array  # The same, with each counting for less as it ages.
+    last: Array
+    recent: Array  # For the controller. It follows more closely the less noise there is.
+    mean: Array
+    noise: Array  # The variance of one batch's value.
+    drift: Array  # The mean square by which `mean` has trailed the true value.
+
+
+def start(zeros: Array) -> Estimates:
+    return Estimates._make(zeros for _ in Estimates._fields)
+
+
+def blend(old: Array, new: Array, rate: Scalar, seen: Array, usable: Array) -> Array:
+    """A running mean. It is a plain one at first, so that its start carries no bias."""
+    return jnp.where(usable, old + jnp.maximum(rate, 1 / jnp.maximum(seen, 1)) * (new - old), old)
+
+
+def settling(estimates: Estimates) -> Array:
+    """A factor that falls from 1 as a run goes on, so that a long run averages more noise."""
+    return lax.rsqrt(1 + estimates.seen / _SETTLING_BATCHES)
+
+
+def observe(old: Estimates, values: Array) -> Estimates:
+    """With a batch taken in. Rows that are not finite only grow older."""
+    usable = jnp.isfinite(values)
+    seen, presence = old.seen + usable, (1 - _MEAN_RATE) * old.presence + usable
+    later = usable & (old.seen > 0)
+    # A batch's noise is independent of the past, so only real movement survives in this product.
+    trailing = (values - old.mean) * (old.recent - old.mean)
+    moving = ratio(jnp.maximum(old.drift, 0), old.noise) ** 2
+    rate = jnp.maximum(_RECENT_RATE * settling(old), 1 - 1 / (1 + moving))
+    return Estimates(
+        seen=seen,
+        presence=presence,
+        last=jnp.where(usable, values, old.last),
+        recent=blend(old.recent, values, rate, seen, usable),
+        mean=blend(old.mean, values, 0.0, presence, usable),
+        noise=blend(old.noise, (values - old.last) ** 2 / 2, _MOMENT_RATE, old.seen, later),
+        drift=blend(old.drift, trailing, _MOMENT_RATE, old.seen, later),
+    )
+
+
+def standard_error(estimates: Estimates) -> Array:
+    """Of `mean`, as an estimate of the present value. Infinite until two batches are seen."""
+    sampling = ratio(estimates.noise, estimates.presence, jnp.inf)
+    return jnp.where(
+        estimates.seen > 1, jnp.sqrt(sampling + jnp.maximum(estimates.drift, 0)), jnp.inf
+    )
