@@ -9,7 +9,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcon._arrays import PyTree, largest, scatter_pattern, select, while_loop
-from jaxcon._kernels.merging import with_merged_kernels
 from jaxcon._problem.componentwise import first_order_error, with_relative_error
 from jaxcon._problem.flat import FlatProblem
 from jaxcon._problem.optimality import Residuals, Tolerance, bound_multipliers, residuals
@@ -94,7 +93,7 @@ def judge(
         blank = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(assess, start))
         return while_loop(wanted, attempt, (jnp.int32(0), *blank), state.best)[1:]
 
-    point, verdict = with_merged_kernels(assess_either)
+    point, verdict = assess_either()
     stalled_there = verdict.success & has(state.status, Status.STALLED)
     return point, verdict._replace(
         status=jnp.where(stalled_there, jnp.int32(Status.CONVERGED), state.status)

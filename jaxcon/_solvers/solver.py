@@ -11,7 +11,6 @@ import lineax as lx
 
 from jaxcon._arrays import PyTree, concatenate, select
 from jaxcon._compilation import compiled
-from jaxcon._kernels.merging import with_merged_kernels
 from jaxcon._problem.flat import FlatProblem
 from jaxcon._problem.flattening import flatten
 from jaxcon._problem.layout import Layout
@@ -173,7 +172,7 @@ def _init(solver: Solver, problem: FlatProblem, warm_start: Solution | None) -> 
 
 @compiled
 def _step(solver: Solver, problem: FlatProblem, state: State) -> State:
-    stepped = with_merged_kernels(lambda: solver._iterate(problem.prepared(), state, UNLIMITED))
+    stepped = solver._iterate(problem.prepared(), state, UNLIMITED)
     return select(state.done, state, stepped)
 
 
