@@ -10,8 +10,6 @@ os.environ["XLA_FLAGS"] = (
     # JAX 0.10 is the last with the quicker emitters.
     + " --xla_cpu_use_fusion_emitters=false" * version("jaxlib").startswith("0.10.")
 )
-# With those flags, merged kernels take longer to compile. A fixture turns them on.
-os.environ.setdefault("JAXCON_MERGE_KERNELS", "0")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import jax
@@ -49,9 +47,3 @@ def either_default(request):
     jax.config.update("jax_enable_x64", request.param)
     yield
     jax.config.update("jax_enable_x64", True)
-
-
-@pytest.fixture
-def merged_kernels(monkeypatch):
-    """As users have them."""
-    monkeypatch.setenv("JAXCON_MERGE_KERNELS", "1")

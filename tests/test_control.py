@@ -9,8 +9,6 @@ from benchmarks.vehicles import VEHICLES
 from jaxcon import PrimalDual, Problem, Status, minimize
 from tests.problems import close, lowers_for_cuda_without_callbacks
 
-pytestmark = pytest.mark.usefixtures("merged_kernels")
-
 STAGES = 16
 FIRST = np.array([[1.0, 0.0], [np.nan, 0.0], [-0.5, 0.4], [0.3, 0.9], [0.8, -0.2]])
 

@@ -11,8 +11,6 @@ import jaxcon
 from jaxcon import Status, minimize
 from tests.problems import HS71, HS71_X, close, distance, rosenbrock
 
-pytestmark = pytest.mark.usefixtures("merged_kernels")
-
 
 def test_pytrees_in_and_out():
     solution = minimize(

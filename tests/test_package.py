@@ -11,7 +11,7 @@ import jaxcon
 LAYERS = [
     {"_arrays", "_status", "_compilation"},
     {"_linalg", "_tracing"},
-    {"_structure", "_kernels"},
+    {"_structure"},
     {"_problem", "_solution", "_messages"},
     {"_steps", "_regularizers", "_spectral_ball"},
     {"_solvers"},

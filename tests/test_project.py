@@ -10,8 +10,6 @@ from jaxcon._tracing.affine import is_affine
 from tests.polytopes import hard_polytopes
 from tests.problems import close, lowers_for_cuda_without_callbacks
 
-pytestmark = pytest.mark.usefixtures("merged_kernels")
-
 NAMES = list(hard_polytopes(0))
 # The first is solved a member at a time by its rows, and the second in chunks by its variables.
 SHAPES = {np.float64: (32, 16, 48), np.float32: (24, 16, 49)}

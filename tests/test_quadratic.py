@@ -8,8 +8,6 @@ from benchmarks.cutest import sets
 from jaxcon import PrimalDual, Status, minimize
 from tests.problems import close
 
-pytestmark = pytest.mark.usefixtures("merged_kernels")
-
 N = 40
 
 

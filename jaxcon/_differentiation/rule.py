@@ -16,7 +16,6 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxcon._arrays import concatenate
 from jaxcon._differentiation.sensitivity import Sensitivity, Solve
-from jaxcon._kernels.merging import with_merged_kernels
 from jaxcon._problem.flat import FlatProblem
 from jaxcon._problem.optimality import one_sided_gradients
 from jaxcon._problem.scaling import Units
@@ -67,7 +66,7 @@ def _rule(
     active, solve = lax.stop_gradient(basis).linearize(*lax.stop_gradient((problem, frozen)))
 
     def solve_or_fail(matvec: Callable[[Array], Array], right: Array, transposed: bool) -> Array:
-        result, trusted = with_merged_kernels(lambda: solve(matvec, right, transposed))
+        result, trusted = solve(matvec, right, transposed)
         return jnp.where(trusted, result, failed)
 
     def bound_multipliers(data: list[Array], solution: Array) -> tuple[Array, Array]:

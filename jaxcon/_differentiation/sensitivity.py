@@ -9,7 +9,6 @@ from jax import Array
 from jaxcon._arrays import concatenate, finite_or, is_double, largest, when
 from jaxcon._differentiation.active_set import decide
 from jaxcon._differentiation.smoothing import softened
-from jaxcon._kernels.merging import with_merged_kernels
 from jaxcon._linalg.refinement import refine
 from jaxcon._problem.flat import FlatProblem
 from jaxcon._problem.scaling import Units
@@ -40,8 +39,7 @@ class Sensitivity:
         self.near = near = Linearization(problem, concatenate([point.x, point.multipliers]))
         self.newton_step: Array | None = None
         if smoothing is None:
-            decided = with_merged_kernels(lambda: decide(near, point, units))
-            self.active, self.factor, self.newton_step = decided
+            self.active, self.factor, self.newton_step = decide(near, point, units)
             self.system = ActiveSystem(near, self.active, units)
         else:
             self.active = _smoothed(near, point, units, smoothing)

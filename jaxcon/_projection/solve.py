@@ -12,7 +12,6 @@ from jaxcon._arrays import epsilon, varying_like, while_loop
 from jaxcon._compilation import compiled, on_one_cpu
 from jaxcon._differentiation.rule import attach_derivatives
 from jaxcon._differentiation.undefined import without_derivative
-from jaxcon._kernels.merging import with_merged_kernels
 from jaxcon._problem.flat import FlatProblem
 from jaxcon._problem.optimality import Residuals, Tolerance
 from jaxcon._projection import newton, splitting
@@ -94,14 +93,12 @@ def _search(
         most_violation=_VIOLATION_SHARE * tolerance.accept,
         max_steps=options.max_steps,
     )
-    state = with_merged_kernels(
-        lambda: newton.begin(task, splitting.guess(polytope, point, live), status)
-    )
+    state = newton.begin(task, splitting.guess(polytope, point, live), status)
     if options.chunk_size == "auto" and suits_one_by_one(polytope):
 
         def alone(given: tuple[newton.Task, newton.State], _: None) -> newton.State:
             step = functools.partial(advance, given[0])
-            return with_merged_kernels(lambda: while_loop(lambda s: ~s.done, step, given[1], given))
+            return while_loop(lambda s: ~s.done, step, given[1], given)
 
         return one_by_one(alone)((task, state), None)
     chunk_size = _chunk_size(problem) if options.chunk_size == "auto" else options.chunk_size

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcon._arrays import PyTree, select, take, while_loop
-from jaxcon._kernels.merging import with_merged_kernels
 from jaxcon._solvers.driver import State
 from jaxcon._solvers.progress import Progress
 from jaxcon._tracing.lanes_last import map_lanes_last
@@ -40,7 +39,7 @@ def run(
                 progress.show_one(state)
             return state
 
-        return with_merged_kernels(lambda: while_loop(_goes_on, body, state, data))
+        return while_loop(_goes_on, body, state, data)
 
     # The rule below maps the members afresh, and so cannot see the name of the caller's axis.
     if (chunk_size is None and progress is None) or collective:
@@ -81,12 +80,8 @@ def run(
             return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, axis, 0), states)
 
         if whole or chunk_size is None:
-            to_the_end = functools.partial(until, 0, data, states)
-        else:
-            to_the_end = functools.partial(
-                _in_chunks, until, data, flags[0], states, chunk_size, progress
-            )
-        return with_merged_kernels(to_the_end), flags[1]
+            return until(0, data, states), flags[1]
+        return _in_chunks(until, data, flags[0], states, chunk_size, progress), flags[1]
 
     return solve(data, state)
 

@@ -1,1 +1,0 @@
-"""Compiling a run of small operations as one CPU kernel, rather than as hundreds."""
