@@ -112,11 +112,14 @@ class _Subgradients(Program):
 
     def __call__(self, data: Sequence[Array], *inputs: Array) -> Array:
         (*given, solution, beside), (x,) = data, inputs
+        if self.smooth.probe is None:
+            return self.smooth(given, x)
+        # With no width, the derivatives are JAX's own too. The unused side gets none to spoil.
+        rounds, fixed = jnp.any(given[-1] > 0), lax.stop_gradient(x)
         at = jnp.where(jnp.all(x == solution), with_value(x, beside), x)
-        rounded = self.smooth(given, at)
-        if self.smooth.probe is not None:
-            given[-1] = jnp.zeros_like(given[-1])
-        return with_value(rounded, self.smooth(given, lax.stop_gradient(x)))
+        rounded = self.smooth(given, jnp.where(rounds, at, fixed))
+        own = self.smooth.unsmoothed(given, jnp.where(rounds, fixed, x))
+        return with_value(jnp.where(rounds, rounded, own), own)
 
 
 def with_subgradients(problem: FlatProblem, solution: Array, proof: Certificate) -> FlatProblem:
