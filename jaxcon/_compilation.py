@@ -4,8 +4,9 @@ import contextlib
 import functools
 import threading
 import weakref
-from collections.abc import Callable, Hashable
-from typing import Any, NamedTuple, ParamSpec, TypeVar
+from collections.abc import Callable, Hashable, Iterable
+from dataclasses import dataclass
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import numpy as np
@@ -18,13 +19,22 @@ T = TypeVar("T")
 _QUICK = {"xla_cpu_use_fusion_emitters": False}
 # This many executables outlive their functions, for the next closure that has the same program.
 _MOST_ORPHANS = 8
+# A function that lives on may give ever new programs. Each executable takes about 25 MB.
+_MOST_EXECUTABLES = 64
 
 
 class Origin:
-    """A weak link to whatever should keep an executable alive. It is no part of a program."""
+    """Weak links to the functions that keep an executable alive. It is no part of a program."""
 
-    def __init__(self, owner: Any = None) -> None:
-        self.owner: Callable[[], Any] = (lambda: None) if owner is None else weakref.ref(owner)
+    def __init__(self, functions: Iterable[Any] = ()) -> None:
+        self._links = []
+        for function in functions:
+            with contextlib.suppress(TypeError):  # Not every object can be linked to.
+                self._links.append(weakref.ref(getattr(function, "__self__", function)))
+
+    @property
+    def is_alive(self) -> bool:
+        return all(link() is not None for link in self._links)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Origin)
@@ -33,9 +43,14 @@ class Origin:
         return 0
 
 
-class _Executable(NamedTuple):
+@dataclass
+class _Executable:
     call: Callable[..., Any]
-    owners: weakref.WeakSet[Any]
+    origin: Origin | None = None
+
+    @property
+    def is_orphan(self) -> bool:
+        return self.origin is None or not self.origin.is_alive
 
 
 _executables: dict[Hashable, _Executable] = {}  # The most recently used comes last.
@@ -57,8 +72,8 @@ def compiled(function: Callable[P, T]) -> Callable[P, T]:
         with _lock:
             executable = _executables.pop(key, None) or _new_executable(*key)
             _executables[key] = executable
-        owners = (arg.origin.owner() for arg in args if hasattr(arg, "origin"))
-        executable.owners.update(owner for owner in owners if owner is not None)
+        if executable.is_orphan:
+            executable.origin = next((arg.origin for arg in args if hasattr(arg, "origin")), None)
         arrays = list(filter(_is_array, leaves))
         with _mesh_of(arrays):
             results = executable.call(*arrays)
@@ -87,8 +102,8 @@ def _is_array(leaf: Any) -> bool:
 def _new_executable(
     function: Callable[..., Any], structure: Any, static: tuple[Any, ...], quick: bool
 ) -> _Executable:
-    orphans = [key for key, executable in _executables.items() if not executable.owners]
-    for key in orphans[:-_MOST_ORPHANS]:
+    orphans = [key for key, executable in _executables.items() if executable.is_orphan]
+    for key in {*orphans[:-_MOST_ORPHANS], *list(_executables)[:-_MOST_EXECUTABLES]}:
         del _executables[key]
 
     def of_arrays(*arrays: Any) -> Any:
@@ -98,7 +113,7 @@ def _new_executable(
 
     of_arrays.__name__ = function.__name__
     options = _QUICK if quick else None
-    return _Executable(jax.jit(of_arrays, compiler_options=options), weakref.WeakSet())
+    return _Executable(jax.jit(of_arrays, compiler_options=options))
 
 
 def is_staging() -> bool:

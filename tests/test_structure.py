@@ -11,7 +11,7 @@ from jaxcon import PrimalDual, Problem
 from jaxcon._linalg.kkt import kkt_system
 from jaxcon._linalg.matrix import Pattern, Sparse
 from jaxcon._linalg.ordering import find_ordering
-from jaxcon._problem import detection
+from jaxcon._problem import detection, storage
 from jaxcon._problem.flattening import flatten
 from jaxcon._problem.sparsity import Structure
 from tests.problems import close
@@ -123,6 +123,7 @@ def test_a_pattern_that_is_short_is_not_used(monkeypatch):
 
     assert PrimalDual().structure(problem()).storage == "banded"
     monkeypatch.setattr(detection, "pattern_of", short)
+    monkeypatch.setattr(storage, "_findings", storage._findings.__wrapped__)
     assert PrimalDual().structure(problem()) == Structure("dense")
     with pytest.raises(NotImplementedError, match="outside.*`sparsity=`"):
         PrimalDual(linear_solver="banded").structure(problem())

@@ -18,13 +18,11 @@ from jaxcon._problem.traced import Traced
 from jaxcon._structure.colouring import Compression
 from jaxcon._structure.dependence import pattern_of
 from jaxcon._structure.elements import Elements
-from jaxcon._tracing.operations import Unreadable, Value
-from jaxcon._tracing.program import equations
+from jaxcon._tracing.operations import Unreadable, Value, primitives
+from jaxcon._tracing.table import UNSAFE_TO_TRY
 
 # Elements are taken unless they need this many times the arithmetic of one entry for each nonzero.
 _MOST_WORK_PER_ENTRY = 500
-# Functions with these are never run on made-up data: they may not end, or may do things.
-_UNSAFE = {"while", "pure_callback", "ffi_call"}
 _PROBES = 8
 _MADE_UP = 0.3, 0.9  # Logarithms, roots and arcsines are all defined here.
 _AT_ONCE = {"xla_backend_optimization_level": 0}  # The check runs once, so it need not run fast.
@@ -36,13 +34,6 @@ def _rows(problem: FlatProblem, x: Array, multipliers: Array) -> Array:
     return problem.constraints(x)
 
 
-def is_known(array: Any, closed_over: bool) -> bool:
-    """Whether a pattern may rest on an array's values. Floats in `args` change without notice."""
-    if isinstance(array, jax.core.Tracer):
-        return False
-    return closed_over or jnp.issubdtype(array.dtype, jnp.integer)
-
-
 @contextlib.contextmanager
 def _reading() -> Iterator[None]:
     """JAX's operations change between its releases. One that surprises us must not stop a solve."""
@@ -52,26 +43,39 @@ def _reading() -> Iterator[None]:
         raise Unreadable(f"an operation has an unknown form ({error!r})") from error
 
 
-def _values(function: Traced | None) -> list[Value]:
-    if function is None:
-        return []
-    constants = [Value.of(array, is_known(array, True)) for array in function.constants]
-    return constants + [Value.of(array, is_known(array, False)) for array in function.arguments]
+def leaf_values(problem: FlatProblem) -> list[Value]:
+    """One for each leaf, known if a pattern may rest on it. Floats in `args` are mere data."""
+
+    def values(node: Any) -> list[Value]:
+        if not isinstance(node, Traced):
+            return [Value.of(node)]
+        indices = [Value.of(a, jnp.issubdtype(a.dtype, jnp.integer)) for a in node.arguments]
+        return [Value.of(array, known=True) for array in node.constants] + indices
+
+    nodes = jax.tree.leaves(problem, is_leaf=lambda node: isinstance(node, Traced))
+    return [value for node in nodes for value in values(node)]
 
 
 def find_sparsity(
-    problem: FlatProblem, second_order: bool, given: Patterns | None, most_entries: int
+    problem: FlatProblem,
+    leaves: list[Value],
+    second_order: bool,
+    given: Patterns | None,
+    most_entries: int,
 ) -> Sparsity:
-    """By elements if the functions are made of them, and else by colours. May be `Unreadable`."""
+    """By elements if the functions are made of them, and else by colours. May be `Unreadable`.
+
+    `leaves` are the problem's `leaf_values`. The result rests on those that are then `consulted`.
+    """
     n, m = problem.size, problem.num_rows
-    if second_order and given is None and (elements := _find_elements(problem)):
+    if second_order and given is None and (elements := _find_elements(problem, leaves)):
         parts = Compression(elements.jacobian), Compression(elements.hessian, symmetric=True)
         return Sparsity(*parts, second_order, elements=elements)
 
     def detect(function: Differentiated, wanted: bool, height: int) -> Pattern:
         if not wanted:
             return Pattern.of(np.zeros(0, int), np.zeros(0, int), (height, n))
-        return _detect(function, problem, most_entries)
+        return _detect(function, problem, leaves, most_entries)
 
     patterns = given or Patterns(None, None)
     jacobian = patterns.jacobian or detect(_rows, m > 0, m)
@@ -91,11 +95,12 @@ def find_sparsity(
     )
 
 
-def _find_elements(problem: FlatProblem) -> Elements | None:
-    functions = problem.objective, problem.rows
+def _find_elements(problem: FlatProblem, leaves: list[Value]) -> Elements | None:
+    symbolic = jax.tree.unflatten(jax.tree.structure(problem), leaves)
+    functions = symbolic.objective, symbolic.rows
     if any(function is None or function.program.jaxpr.effects for function in functions):
         return None
-    programs = [(function.program, _values(function)) for function in functions if function]
+    programs = [(function.program, function.data) for function in functions if function]
     try:
         with _reading():
             elements = Elements(programs, problem.size, problem.start.dtype)
@@ -105,13 +110,9 @@ def _find_elements(problem: FlatProblem) -> Elements | None:
     return elements if elements.cost <= _MOST_WORK_PER_ENTRY * entries else None
 
 
-def _leaf_values(problem: FlatProblem) -> list[Value]:
-    """One for each leaf of the problem."""
-    nodes = jax.tree.leaves(problem, is_leaf=lambda node: isinstance(node, Traced))
-    return [v for n in nodes for v in (_values(n) if isinstance(n, Traced) else [Value.of(n)])]
-
-
-def _detect(function: Differentiated, problem: FlatProblem, most_entries: int) -> Pattern:
+def _detect(
+    function: Differentiated, problem: FlatProblem, leaves: list[Value], most_entries: int
+) -> Pattern:
     def push(problem: FlatProblem, x: Array, multipliers: Array, tangent: Array) -> Array:
         return jax.jvp(lambda x: function(problem, x, multipliers), (x,), (tangent,))[1]
 
@@ -120,9 +121,9 @@ def _detect(function: Differentiated, problem: FlatProblem, most_entries: int) -
         jaxpr = jax.make_jaxpr(push)(problem, x, multipliers, x)
     except (TypeError, ValueError) as error:  # The solver will say more, if it needs that mode.
         raise Unreadable("the functions lack a mode of differentiation") from error
-    if "custom_lin" in {equation.primitive.name for equation in equations(jaxpr.jaxpr)}:
+    if "custom_lin" in primitives(jaxpr.jaxpr):
         raise Unreadable("the functions have no forward derivative")
-    data = [*_leaf_values(problem), Value.of(x), Value.of(multipliers)]
+    data = [*leaves, Value.of(x), Value.of(multipliers)]
     with _reading():
         return pattern_of(jaxpr, data, Value.of(x, varies=True), most_entries)
 
@@ -134,7 +135,7 @@ def covers_derivatives(problem: FlatProblem, sparsity: Sparsity) -> bool:
     of them. Data that are not known are made up.
     """
     functions = [function.program for function in problem.functions]
-    if any(f.jaxpr.effects or f.primitives & _UNSAFE for f in functions):
+    if any(f.jaxpr.effects or primitives(f.jaxpr) & UNSAFE_TO_TRY for f in functions):
         return True
     if not jax.sharding.get_abstract_mesh().empty:  # Its programs cannot run outside the mesh.
         return True
@@ -163,7 +164,7 @@ def covers_derivatives(problem: FlatProblem, sparsity: Sparsity) -> bool:
     share = min(0.5, np.log(2) * height / max(entries, 1))
     moved = random.random((_PROBES, n)) < share
     with jax.core.eval_context():
-        data = jax.tree.unflatten(jax.tree.structure(problem), map(made_up, _leaf_values(problem)))
+        data = jax.tree.unflatten(jax.tree.structure(problem), map(made_up, leaf_values(problem)))
         x, multipliers = (made_up(Value((size,), dtype)) for size in (n, m))
         directions = (moved * random.normal(size=moved.shape)).astype(dtype)
         found = np.asarray(

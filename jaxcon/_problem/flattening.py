@@ -2,8 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -19,31 +18,22 @@ from jaxcon._problem.layout import Layout, is_number, is_number_list
 from jaxcon._problem.mending import mended, on_mesh_of, with_arguments
 from jaxcon._problem.per_example import has_per_example, jacobian_rows
 from jaxcon._problem.problem import AdaptedProblem, Function, Problem, SmoothedProblem
-from jaxcon._problem.traced import call_user, full_precision, setting
-from jaxcon._tracing.memory import Memory
+from jaxcon._problem.traced import call_user, full_precision
 from jaxcon._tracing.program import Staged, stage
 
 # As in other solvers, a bound this far away stands for none at all.
 _NO_BOUND = 1e19
 
 
-@dataclass(eq=False)
-class Traces:
+class _Traces(NamedTuple):
     """A problem's functions as programs, under the names of `FlatProblem`'s fields."""
 
     staged: dict[str, Staged]
     layouts: Layouts
-    storages: dict[Any, Any] = field(default_factory=dict)  # What `choose_storage` has found.
-
-
-_MEMORY: Memory[Traces] = Memory()
 
 
 def flatten(problem: Problem, prefix: str = "") -> FlatProblem:
-    """Trace the user's functions, unless nothing that they can read has changed since last time.
-
-    Errors put `prefix` before the names of the constraints.
-    """
+    """Trace the user's functions. Errors put `prefix` before the names of the constraints."""
     variables, rest = eqx.partition(problem.x0, eqx.is_inexact_array)
     layout = Layout.of(variables)
     given = (jax.tree.leaves(variables), problem._lower, problem._upper)
@@ -58,7 +48,7 @@ def flatten(problem: Problem, prefix: str = "") -> FlatProblem:
         supply = iter(arrays)
         return jax.tree.unflatten(structure, [next(supply) if a is None else a for a in static])
 
-    def trace(x: Array) -> Traces:
+    def trace(x: Array) -> _Traces:
         traces = _trace(fill, arrays, x, key, layout, prefix)
         if not isinstance(problem, AdaptedProblem):
             return traces
@@ -68,18 +58,10 @@ def flatten(problem: Problem, prefix: str = "") -> FlatProblem:
         if staged is not traces.staged and (kind := on_mesh_of(data, x)) is not None:
             traces = _trace(fill, arrays, kind, key, layout, prefix)
             staged = mended(traces.staged, traces.layouts, smooth)
-        return Traces(staged, traces.layouts)
+        return _Traces(staged, traces.layouts)
 
     x0 = varying_like(x0, arrays)
-    settings = (is_staging(), setting("jax_enable_x64"), setting("jax_default_matmul_precision"))
-    types = tuple(None if leaf is None else jax.typeof(leaf) for leaf in (x0, key, *arrays))
-    simple = tuple(leaf for leaf in static if isinstance(leaf, int | str))
-    traces = _MEMORY.get(
-        (prefix, type(problem), layout, settings, types, simple),
-        list(filter(callable, static)),
-        jax.tree.unflatten(structure, static),
-        lambda: trace(x0),
-    )
+    traces = trace(x0)
     # Under `shard_map`, x varies over the devices if anything that the functions close over does.
     varied = varying_like(x0, [staged.constants for staged in traces.staged.values()])
     if varied is not x0:
@@ -100,7 +82,7 @@ def flatten(problem: Problem, prefix: str = "") -> FlatProblem:
         layouts=traces.layouts,
         has_lower=problem._lower is not None,
         has_upper=problem._upper is not None,
-        origin=Origin(traces),
+        origin=Origin(filter(callable, static)),
     )
 
 
@@ -129,7 +111,7 @@ def _trace(
     key: Array | None,
     layout: Layout,
     prefix: str,
-) -> Traces:
+) -> _Traces:
     """`fill(arrays)` gives the functions, the regulariser, `args`, and the constant part of x0."""
     outputs: dict[str, Layout] = {}
     names = (f"{prefix}equality", f"{prefix}inequality")
@@ -184,15 +166,10 @@ def _trace(
     if regularizer is not None:
         staged["regularizer"] = stage_at(value, arrays, x0)
         staged["prox"] = stage_at(prox, arrays, x0, np.zeros((), x0.dtype))
-    if scalars:  # Once, rather than at each call.
-        staged = {name: s._replace(constants=_on_device(s.constants)) for name, s in staged.items()}
-    return Traces(staged, Layouts(layout, outputs["c"], outputs["g"]))
-
-
-def _on_device(constants: list[Any]) -> list[Any]:
-    """Copies, since a user may write into a NumPy array while a solve still reads it."""
-    with jax.core.eval_context():
-        return [c if isinstance(c, Array) else jax.device_put(np.array(c)) for c in constants]
+    if scalars:  # Copies, since a user may write into a NumPy array before a backward pass.
+        for own in staged.values():
+            own.constants[:] = (c if isinstance(c, Array) else np.array(c) for c in own.constants)
+    return _Traces(staged, Layouts(layout, outputs["c"], outputs["g"]))
 
 
 def flat_rows(

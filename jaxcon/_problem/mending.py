@@ -1,5 +1,6 @@
 """Giving traced functions the modes of differentiation that they lack, and their kinks widths."""
 
+import functools
 from typing import Any
 
 import jax
@@ -9,8 +10,9 @@ from jax import Array
 from jaxcon._arrays import PyTree, varying_like
 from jaxcon._problem.flat import Layouts
 from jaxcon._problem.traced import Traced
+from jaxcon._tracing.kinks import is_zero
 from jaxcon._tracing.modes import adapted
-from jaxcon._tracing.program import Staged
+from jaxcon._tracing.program import RECENT, Program, Staged
 from jaxcon._tracing.smoothing import smoothed
 
 
@@ -18,15 +20,27 @@ def mended(given: dict[str, Staged], layouts: Layouts, smooth: bool) -> dict[str
     """With widths only if `smooth`. The very same dict if there is nothing to mend."""
     parts = {"equality": layouts.equality, "inequality": layouts.inequality}
     rows = " or ".join(f"`{name}`" for name, part in parts.items() if part.size)
-    staged = dict(given)
+    changed = {}
     for field, name in (("objective", "`objective`"), ("rows", rows)):
-        if (own := staged.get(field)) is not None:
-            own = (smoothed(own, position=-1) if smooth else None) or own
-            staged[field] = own._replace(program=adapted(own.program, name))
-    if staged["rows"].program is not given["rows"].program:
+        if (own := given.get(field)) is not None:
+            zeros = tuple(map(is_zero, own.constants)) if smooth else None
+            if (found := _mend(own.program, name, zeros)) is not None:
+                used = own.used + [-1] * (found[0].probe is not None)
+                changed[field] = Staged(found[0], [*found[1], *own.constants], used)
+    staged = given | changed
+    if "rows" in changed:
         staged.pop("row_gradients", None)
-    same = all(own.program is given[field].program for field, own in staged.items())
-    return given if same else staged
+    return staged if changed else given
+
+
+@functools.lru_cache(maxsize=RECENT)
+def _mend(
+    program: Program, name: str, zeros: tuple[bool, ...] | None
+) -> tuple[Program, list[Any]] | None:
+    """The mended program and its own constants, or None if it needs no mending."""
+    smooth, constants = (zeros is not None and smoothed(program, zeros)) or (program, [])
+    result = adapted(smooth, name)
+    return None if result is program else (result, constants)
 
 
 def on_mesh_of(data: PyTree, x: Array) -> Any:

@@ -3,13 +3,17 @@
 import dataclasses
 import functools
 import importlib.util
+from collections import deque
+from collections.abc import Hashable
+from typing import Any, NamedTuple
 
 from jaxcon._linalg.ordering import find_ordering
 from jaxcon._problem.flat import FlatProblem
 from jaxcon._problem.problem import Patterns
 from jaxcon._problem.sparsity import Sparsity
-from jaxcon._tracing.identity import digest
+from jaxcon._tracing.identity import describe_array
 from jaxcon._tracing.operations import Unreadable
+from jaxcon._tracing.program import RECENT
 
 # One problem's dense matrices may take this much. A solve holds a few copies of them.
 DENSE_LIMIT_BYTES = 2**31
@@ -29,6 +33,8 @@ _MOST_COLOURS = 1 / 3
 # Estimated nanoseconds: for a multiply-add in BLAS and in the band's loop; for all passes over an
 # entry of a dense matrix; and for an iteration's callbacks to the host, and each entry there.
 _BLAS, _BAND, _DENSE_ENTRY, _CALLBACKS, _HOST_ENTRY = 0.15, 0.5, 4.0, 2e5, 80.0
+# What was found in a program is kept for this many sets of indices, as callers may alternate.
+_MOST_FINDINGS = 4
 
 _INSTALL = 'the sparse extra: `pip install ".[sparse]"` in a clone of jaxcon'
 
@@ -63,12 +69,7 @@ def choose_storage(
 
     promising = "sparse" in usable or ("banded" in usable and n >= _LEAST_SIZE)
     if promising or wanted == "banded" or given is not None:
-        # What was found holds for as long as the traces do, and any indices in `args`.
-        found = getattr(problem.origin.owner(), "storages", {})
-        choice, indices = (usable, second_order, given), _indices_in_arguments(problem)
-        if choice not in found or found[choice][0] != indices:
-            found[choice] = indices, *_analyse(problem, usable, second_order, given, may_run)
-        _, storage, sparsity = found[choice]
+        storage, sparsity = _analyse(problem, usable, second_order, given, may_run)
         problem = dataclasses.replace(problem, storage=storage, sparsity=sparsity)
         if storage != "dense":
             return problem
@@ -84,11 +85,15 @@ def _has_host_solver() -> bool:
     return importlib.util.find_spec("feral") is not None
 
 
-def _indices_in_arguments(problem: FlatProblem) -> list[bytes | None]:
-    from jaxcon._problem.detection import is_known
+class _Finding(NamedTuple):
+    storage: str
+    sparsity: Sparsity | None
+    premises: dict[int, Hashable]  # A description of each leaf whose entries it rests on.
 
-    arguments = [array for function in problem.functions for array in function.arguments]
-    return [digest(array) if is_known(array, False) else None for array in arguments]
+
+@functools.lru_cache(maxsize=RECENT)
+def _findings(*question: Any) -> deque[_Finding]:
+    return deque(maxlen=_MOST_FINDINGS)
 
 
 def _analyse(
@@ -98,16 +103,30 @@ def _analyse(
     given: Patterns | None,
     may_run: bool,
 ) -> tuple[str, Sparsity | None]:
+    """What was found in an equal program holds, unless data that it rests on have changed."""
     from jaxcon._problem import detection  # SciPy's sparse module is slow to import.
+
+    leaves = detection.leaf_values(problem)
+    kinds = tuple((value.shape, value.dtype, value.knowable) for value in leaves)
+    programs = tuple((type(function.program), function.program) for function in problem.functions)
+    earlier = _findings(programs, problem.layouts, kinds, usable, second_order, given, may_run)
+    for storage, chosen, premises in list(earlier):
+        if all(describe_array(leaves[index].known) == own for index, own in premises.items()):
+            return storage, chosen
 
     required = "dense" not in usable
     fill = _MOST_REQUIRED_FILL if required else _MOST_FILL
     most_entries = fill * (problem.size + problem.num_rows)
     try:
-        sparsity = detection.find_sparsity(problem, second_order, given, most_entries)
+        sparsity = detection.find_sparsity(problem, leaves, second_order, given, most_entries)
         storage, chosen = _cheapest(problem, sparsity, usable)
-        unchecked = chosen is not None and given is None and may_run
-        if unchecked and not detection.covers_derivatives(problem, sparsity):
+        checked = chosen in (None, *(finding.sparsity for finding in list(earlier)))
+        if (
+            not checked
+            and given is None
+            and may_run
+            and not detection.covers_derivatives(problem, sparsity)
+        ):
             raise Unreadable("a directional derivative has entries outside it")
     except Unreadable as error:
         if required:
@@ -115,7 +134,9 @@ def _analyse(
                 f"The sparsity pattern could not be detected: {error}. Pass it as `sparsity=`, "
                 'or use linear_solver="dense".'
             ) from error
-        return "dense", None
+        storage, chosen = "dense", None
+    premises = {i: describe_array(value.known) for i, value in enumerate(leaves) if value.consulted}
+    earlier.appendleft(_Finding(storage, chosen, premises))
     return storage, chosen
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 from jax import Array
 
-from jaxcon._tracing.program import Program, Staged
+from jaxcon._tracing.program import Program, Staged, setting
 
 # Marks a field of a plain dataclass. Those are made at each call, and a module is slow to make.
 STATIC = {"static": True}
@@ -42,11 +42,6 @@ class Traced:
 
     def __call__(self, *inputs: Array) -> Array:
         return self.program(self.data, *inputs)
-
-
-def setting(name: str) -> Any:
-    """One of JAX's settings, as this thread sees it."""
-    return getattr(jax.config, name)
 
 
 def full_precision() -> AbstractContextManager[Any]:

@@ -15,8 +15,8 @@ from jaxcon._compilation import compiled
 from jaxcon._problem.traced import Traced
 from jaxcon._scipy.differences import Differences
 from jaxcon._scipy.host import HostFunction
+from jaxcon._scipy.side_effects import JITTED, arrays_in, state_of
 from jaxcon._tracing.program import stage
-from jaxcon._tracing.snapshot import JITTED, arrays_in, snapshot
 
 # A traced function is the user's if their values agree this well: far above rounding, even
 # after cancellation, and far below what a swallowed error or fresh noise would give.
@@ -47,7 +47,7 @@ class Functions:
 
         derivative = (lambda x: jac(x, *args)) if callable(jac) else (jac is True or None)
         host = HostFunction(name, lambda x: function(x, *args), derivative, self.differences)
-        before = snapshot((function, args))
+        before = state_of((function, args))
         try:
             given = host.start(self.start)
         except Exception:  # It may be written for JAX's arrays alone, as with `x.at`.
@@ -57,8 +57,7 @@ class Functions:
             return traced, len(value)
 
         # A NumPy function that counts its calls or logs its points must see every one of them.
-        after = snapshot((function, args))
-        is_pure = before is not None and after is not None and before.digest == after.digest
+        is_pure = before is not None and before == state_of((function, args))
         uses_jax = any(isinstance(leaf, Array) for leaf in jax.tree.leaves(given))
         value = self._value_when_traced(traced) if is_pure or uses_jax else None
         expected = host.first_value

@@ -1,7 +1,6 @@
 """A solve that returns to Python after each step, for callbacks and host functions' errors."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -22,31 +21,17 @@ from jaxcon._solvers.driver import State
 from jaxcon._solvers.primal_dual.polish import polish
 from jaxcon._solvers.primal_dual.solver import PrimalDual
 from jaxcon._status import Status
-from jaxcon._tracing.program import Program
 
 # Finite differences may be what holds a solve up, once its error has not halved in this many steps.
 _PATIENCE = 5
 # A residual within this many times their estimated error is as good as they can show. But a larger
 # one than the second figure is no success: it is what a kink or a jump would give.
 _ERROR_BARS, _MOST_NOISE = 10.0, 1e-3
-# A script's functions are wrapped afresh at each call, so they cannot keep their executables alive.
-# Those of this many programs are kept instead, at about 25 MB each.
-_RECENT_PROGRAMS = 8
-
-
-class _Keeper:
-    """Executables last for as long as it does. It holds none of the user's data."""
-
-
-@functools.lru_cache(maxsize=_RECENT_PROGRAMS)
-def _keeper(*programs: Program) -> _Keeper:
-    return _Keeper()
 
 
 def kept(problem: FlatProblem) -> FlatProblem:
-    """The problem, with what is compiled for it kept for later calls."""
-    keeper = _keeper(*(function.program for function in problem.functions))
-    return dataclasses.replace(problem, origin=Origin(keeper))
+    """A script's functions are wrapped afresh at each call, so executables must outlive them."""
+    return dataclasses.replace(problem, origin=Origin())
 
 
 class Outcome(NamedTuple):

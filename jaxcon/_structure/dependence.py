@@ -13,18 +13,16 @@ from scipy.sparse import csr_array, eye_array, vstack
 
 from jaxcon._linalg.matrix import Pattern
 from jaxcon._tracing import indexing
-from jaxcon._tracing.indexing import NOWHERE, concrete
-from jaxcon._tracing.operations import Operation, Unreadable, Value, needed_for, read
-
-_ENTRYWISE = {
-    *("add", "add_any", "sub", "mul", "div", "neg", "select_n", "convert_element_type"),
-    *("real", "imag", "conj", "complex", "reduce_precision"),
-}
+from jaxcon._tracing.indexing import concrete
+from jaxcon._tracing.moves import NOWHERE, gather
+from jaxcon._tracing.operations import Operation, Unreadable, Value, needed_for
+from jaxcon._tracing.table import Form, Slope
+from jaxcon._tracing.unrolling import unrolled
 
 
 def pattern_of(jaxpr: Any, data: Sequence[Value], tangent: Value, most_entries: int) -> Pattern:
     """`jaxpr` takes the data, then the tangent, and returns one vector."""
-    (output,) = read(jaxpr, [*data, tangent])
+    (output,) = unrolled(jaxpr, [*data, tangent], for_values=True)
     sets = _Sets(tangent, most_entries)
     operations = needed_for([output], lambda value: value.varies)
     last_use = {value: operation for operation in operations for value in operation.inputs}
@@ -83,7 +81,7 @@ class _Sets:
             stacked = vstack(list(map(self.get, varying)), "csr") if varying[1:] else None
             sets = self.get(varying[0]) if stacked is None else stacked
             return [self.take(sets, sources) for sources in indexing.move(operation, places)]
-        if name in _ENTRYWISE:
+        if operation.form is Form.ENTRYWISE:
             parts = [
                 self.get(v)
                 if v.shape == output.shape
@@ -91,15 +89,21 @@ class _Sets:
                 for v in varying
             ]
             return [sum(parts[1:], parts[0])]
-        rule = getattr(self, "_" + name.replace("-", "_"), None)
+        if operation.form is Form.REDUCTION:
+            return [self.merged(inputs[0], operation.params["axes"])[0]]
+        if operation.form is Form.SCATTER and operation.slope is Slope.LINEAR:
+            return [self._scatter(operation)]
+        rule = {
+            "cumsum": self._cumsum,
+            "triangular_solve": self._triangular_solve,
+            "dot_general": self._dot_general,
+            "gather": self._gather,
+        }.get(name)
         if rule is not None and (found := rule(operation)) is not None:
             return [found]
         parts = [self.merged(value, range(len(value.shape)))[0] for value in varying]
         everything = sum(parts[1:], parts[0])
         return [self.take(everything, np.zeros(value.size, int)) for value in operation.outputs]
-
-    def _reduce_sum(self, operation: Operation) -> csr_array:
-        return self.merged(operation.inputs[0], operation.params["axes"])[0]
 
     def _cumsum(self, operation: Operation) -> csr_array:
         return self.take(*self.merged(operation.inputs[0], [operation.params["axis"]]))
@@ -116,7 +120,7 @@ class _Sets:
         value, output = operation.inputs[side], operation.outputs[0]
         if (terms := indexing.sparse_product(operation)) is not None:
             return self.link(self.get(value), terms[1 + side], terms[0], output.size)
-        if not value.size:
+        if not (value.size and output.size):
             return csr_array((output.size, self.width), dtype=bool)
         unions, groups = self.merged(value, operation.params["dimension_numbers"][0][side])
         groups = indexing.as_matrices(operation, side, groups)[:, :, 0]
@@ -126,13 +130,13 @@ class _Sets:
         """With unknown indices, each entry may come from anywhere along the indexed axes."""
         operand, indices = operation.inputs
         unions, groups = self.merged(operand, operation.params["dimension_numbers"].start_index_map)
-        places = indexing.gather_positions(operation, np.zeros(indices.shape, int))
-        return self.take(unions, groups.ravel()[places])
+        params: dict[str, Any] = operation.params | {"fill_value": NOWHERE}
+        return self.take(unions, gather(groups, np.zeros(indices.shape, int), **params))
 
-    def _scatter_add(self, operation: Operation) -> csr_array:
+    def _scatter(self, operation: Operation) -> csr_array:
         operand, indices, updates = operation.inputs
         known = concrete(indices) if indices.knowable else np.zeros(indices.shape, int)
-        targets = indexing.scatter_positions(operation, known)
+        targets = indexing.scatter_targets(operation, known)
         added = self.link(self.get(updates), _positions(updates), targets, operand.size)
         if not indices.knowable:
             landed = Value(operand.shape, operand.dtype, varies=True)
@@ -143,5 +147,3 @@ class _Sets:
             kept = np.where(np.isin(_positions(operand), targets), NOWHERE, _positions(operand))
             return added + self.take(self.get(operand), kept)
         return added + self.get(operand)
-
-    _scatter = _scatter_sub = _scatter_add

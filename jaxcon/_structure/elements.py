@@ -20,9 +20,10 @@ from jaxcon._structure.algebra import ONE, Algebra, Expression
 from jaxcon._structure.graph import Graph, Kind
 from jaxcon._structure.tape import Tape
 from jaxcon._tracing.identity import digest
-from jaxcon._tracing.indexing import NOWHERE
-from jaxcon._tracing.operations import Unreadable, Value, evaluate, read
+from jaxcon._tracing.moves import NOWHERE
+from jaxcon._tracing.operations import Body, Unreadable, Value, needed_for
 from jaxcon._tracing.program import Program, stage
+from jaxcon._tracing.unrolling import unrolled
 
 _MOST_TERMS = 4_000_000
 _MOST_LANE_NODES = 20_000
@@ -59,7 +60,7 @@ class Elements:
         self, programs: Sequence[tuple[Program, list[Value]]], size: int, dtype: Any
     ) -> None:
         graph, x = Graph(size, dtype), Value((size,), dtype, varies=True)
-        outputs = [read(p.jaxpr, [*data, x], own_derivatives=True)[0] for p, data in programs]
+        outputs = [unrolled(p.jaxpr, [*data, x])[0] for p, data in programs]
         roots = np.concatenate([graph.add(output, x).ravel() for output in outputs])
         self.size, self.height = size, len(roots)
         self._data = _data_program(graph, [value for _, data in programs for value in data])
@@ -141,7 +142,7 @@ class Elements:
 
 def _data_program(graph: Graph, inputs: list[Value]) -> Any:
     def data(arrays: list[Array]) -> Array:
-        parts = evaluate(graph.data, dict(zip(inputs, arrays, strict=True)))
+        parts = map(jnp.asarray, Body(inputs, needed_for(graph.data), graph.data).run(arrays))
         return concatenate(
             [jnp.zeros(0, graph.dtype), *(a.ravel().astype(graph.dtype) for a in parts)]
         )

@@ -8,18 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcon._tracing.operations import Operation
-
-_PIECEWISE_CONSTANT = {
-    *("lt", "le", "gt", "ge", "eq", "ne", "and", "or", "not", "is_finite"),
-    *("sign", "floor", "ceil", "round", "stop_gradient"),
-}
-_PIECEWISE_LINEAR = {"abs", "max", "min", "select_n", "clamp"}
-_SMOOTH = {
-    *("sin", "cos", "tan", "asin", "acos", "atan", "atan2", "sinh", "cosh", "tanh", "asinh"),
-    *("acosh", "atanh", "exp", "exp2", "expm1", "log", "log1p", "logistic", "erf", "erfc"),
-    *("sqrt", "rsqrt", "cbrt", "pow"),
-}
-PRIMITIVES = _PIECEWISE_CONSTANT | _PIECEWISE_LINEAR | _SMOOTH
+from jaxcon._tracing.table import Slope
 
 
 @dataclass(frozen=True)
@@ -29,22 +18,27 @@ class Function:
     primitive: Any
     params: tuple[tuple[str, Any], ...]
     booleans: tuple[bool, ...]  # For each operand.
+    slope: Slope = Slope.SMOOTH
     derivative: tuple[int, ...] = ()
 
     @classmethod
     def of(cls, operation: Operation) -> "Function":
         booleans = tuple(value.dtype == bool for value in operation.inputs)
-        return cls(operation.primitive, tuple(operation.params.items()), booleans)
+        return cls(*operation.settings, booleans, operation.slope)
 
     @property
     def name(self) -> str | None:
         """That of the primitive, unless this is a derivative."""
         return None if self.derivative else self.primitive.name
 
+    @property
+    def chooses(self) -> bool:
+        """Whether it is linear in pieces, as `where` and `maximum` are."""
+        return self.slope in (Slope.LINEAR, Slope.KINKED)
+
     def partial(self, operand: int) -> "Function | None":
         """The derivative in an operand; None if it is zero wherever it exists."""
-        name = self.primitive.name
-        flat = name in _PIECEWISE_CONSTANT or (name in _PIECEWISE_LINEAR and self.derivative)
+        flat = self.slope is Slope.FLAT or (self.chooses and self.derivative)
         if flat or self.booleans[operand]:
             return None
         return replace(self, derivative=tuple(sorted((*self.derivative, operand))))

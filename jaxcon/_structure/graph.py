@@ -7,10 +7,12 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcon._structure.functions import PRIMITIVES, RECIPROCAL, Function
+from jaxcon._structure.functions import RECIPROCAL, Function
 from jaxcon._tracing import indexing
-from jaxcon._tracing.indexing import NOWHERE, concrete
+from jaxcon._tracing.indexing import concrete
+from jaxcon._tracing.moves import NOWHERE
 from jaxcon._tracing.operations import Operation, Unreadable, Value, needed_for
+from jaxcon._tracing.table import Form, Slope
 
 _MOST_NODES = 8_000_000
 # A dense product of more terms than this is for BLAS, and a longer sum is no part of an element.
@@ -129,10 +131,12 @@ class Graph:
             if any((result == NOWHERE).any() for result in results):
                 raise Unreadable("an index is out of bounds")
             return results
-        if name.startswith("scatter"):
+        if operation.form is Form.SCATTER:
             return [self._scatter(operation)]
         operands = list(map(self._get, inputs))
-        if name == "convert_element_type" and output.dtype == self.dtype:
+        if output.dtype == bool:  # A sum of booleans is none of numbers.
+            name = ""
+        if name == "convert_element_type":
             return operands
         if name in ("add", "add_any", "sub"):
             second = self._negated(operands[1]) if name == "sub" else operands[1]
@@ -150,9 +154,13 @@ class Graph:
             return [self._sums(operands[0], kept, output)]
         if name == "dot_general":
             return [self._dot(operation, operands)]
-        if name in PRIMITIVES and len(inputs) <= 3:
+        if (
+            operation.form is Form.ENTRYWISE
+            and operation.slope is not Slope.OTHER
+            and len(inputs) <= 3
+        ):
             return [self._call(Function.of(operation), *operands)]
-        raise Unreadable(f"`{name}` has no scalar form")
+        raise Unreadable("an operation has no scalar form")
 
     def _negated(self, nodes: np.ndarray) -> np.ndarray:
         return self.apply(Kind.SCALE, nodes, self.constant(-1.0))
@@ -184,9 +192,9 @@ class Graph:
 
     def _scatter(self, operation: Operation) -> np.ndarray:
         operand, indices, updates = operation.inputs
-        if not indices.knowable or operation.name not in ("scatter", "scatter-add", "scatter-sub"):
+        if not indices.knowable or operation.slope is not Slope.LINEAR:
             raise Unreadable(f"`{operation.name}` has no scalar form here")
-        targets = indexing.scatter_positions(operation, concrete(indices)).ravel()
+        targets = indexing.scatter_targets(operation, concrete(indices)).ravel()
         new, result = self._get(updates).ravel()[targets != NOWHERE], self._get(operand).flatten()
         targets = targets[targets != NOWHERE]
         repeats = len(np.unique(targets)) < len(targets)

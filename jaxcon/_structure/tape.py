@@ -83,6 +83,13 @@ class Tape:
         )
         calls, kinds, sources, factors, targets = map(jnp.asarray, tables)
 
+        # The derivative of `where` shuts a branch out, even one whose slope is infinite. Here it is
+        # a factor of zero, so that must absorb whatever it meets.
+        shuts_out = any(function.chooses and function.derivative for function in self.functions)
+
+        def product(a: Array, b: Array) -> Array:
+            return jnp.where((a == 0) | (b == 0), 0, a * b) if shuts_out else a * b
+
         def written(rows: Array, step: Array, new: Array) -> Array:
             return lax.dynamic_update_slice(rows, new, (targets[step], np.uint32(0)))
 
@@ -90,7 +97,7 @@ class Tape:
             # Each step's rows are written in the next. XLA then fuses the gathers with the sums.
             rows, at, weights = written(carry[0], step - 1, carry[1]), sources[step], factors[step]
             terms = [
-                weights[k][:, None] * take(rows, at[2 * k]) * take(rows, at[2 * k + 1])
+                product(weights[k][:, None] * take(rows, at[2 * k]), take(rows, at[2 * k + 1]))
                 for k in range(_TERMS)
             ]
             return rows, sum(terms[1:], terms[0])

@@ -5,16 +5,20 @@ import dataclasses
 import functools
 import hashlib
 from collections.abc import Hashable, Iterable
-from itertools import chain
+from itertools import chain, compress
 from types import FunctionType, MethodType
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-# A `custom_jvp` rule calls its own function, so it is followed only to the order that solvers use.
+from jaxcon._tracing.operations import derivative_rule
+
+# A derivative rule calls its own function, so it is followed only to the order that solvers use.
 _RULE_DEPTH = 3
+_VJP_PARAMS = ("fwd_jaxpr_thunk", "bwd", "out_trees")
 _CALLBACK_DEPTH = 8  # Of closures within closures.
 
 
@@ -41,17 +45,15 @@ def _describe_jaxpr(jaxpr: Any, depth: int, known: dict[Any, Any]) -> Hashable:
 
     def atom(atom: Any) -> Hashable:
         if isinstance(atom, core.Literal):
-            return atom.aval, _describe_array(atom.val)
+            return atom.aval, describe_array(atom.val)
         return numbers[id(atom)]
 
     parts: list[Hashable] = [tuple(variable.aval for variable in inputs)]
-    parts += map(_describe_array, getattr(jaxpr, "consts", ()))
+    parts += map(describe_array, getattr(jaxpr, "consts", ()))
     for eqn in inner.eqns:
-        settings = tuple(
-            (name, _describe_setting(eqn, name, value, depth, known))
-            for name, value in eqn.params.items()
-        )
-        parts.append((eqn.primitive, settings, *map(atom, eqn.invars)))
+        params = eqn.params | _describe_rules(eqn, depth, known)
+        settings = tuple((k, _describe_setting(k, v, depth, known)) for k, v in params.items())
+        parts.append((eqn.primitive, eqn.ctx, settings, *map(atom, eqn.invars)))
         for variable in eqn.outvars:
             numbers[id(variable)] = len(numbers)
     description = (*parts, *map(atom, inner.outvars))
@@ -59,22 +61,18 @@ def _describe_jaxpr(jaxpr: Any, depth: int, known: dict[Any, Any]) -> Hashable:
     return description
 
 
-def _describe_array(array: Any) -> Hashable:
+def describe_array(array: Any) -> Hashable:
     try:
         return digest(array)
     except (TypeError, ValueError):  # A tracer or a random key equals nothing else.
         return object()
 
 
-def _describe_setting(
-    eqn: core.JaxprEqn, name: str, value: Any, depth: int, known: dict[Any, Any]
-) -> Hashable:
+def _describe_setting(name: str, value: Any, depth: int, known: dict[Any, Any]) -> Hashable:
     if hasattr(value, "eqns"):
         return _describe_jaxpr(value, depth, known)
     if isinstance(value, tuple | list):
-        return tuple(_describe_setting(eqn, name, part, depth, known) for part in value)
-    if name == "jvp_jaxpr_fun":
-        return _describe_rule(eqn, depth, known) if depth else None
+        return tuple(_describe_setting(name, part, depth, known) for part in value)
     if name == "callback":
         return _describe_callback(value, _CALLBACK_DEPTH)
     try:
@@ -84,14 +82,45 @@ def _describe_setting(
     return value
 
 
-def _describe_rule(eqn: core.JaxprEqn, depth: int, known: dict[Any, Any]) -> Hashable:
-    """A derivative rule is traced lazily, and may read data that the function itself does not."""
-    count = len(eqn.invars) - eqn.params["num_consts"]
+def _describe_rules(eqn: core.JaxprEqn, depth: int, known: dict[Any, Any]) -> dict[str, Any]:
+    """What stands for the parameters that hold a derivative rule: what that rule computes.
+
+    Each trace wraps a rule afresh, and it may read data that the function itself does not. One that
+    cannot be traced stays, and so equals only itself.
+    """
+    names = [name for name in ("jvp_jaxpr_fun", *_VJP_PARAMS) if name in eqn.params]
+    if not (names and depth):
+        return dict.fromkeys(names)
+    rule = derivative_rule(eqn) if "jvp_jaxpr_fun" in names else _backward_rule(eqn)
+    if rule is None:
+        return {}
+    found = _describe_jaxpr(rule[0], depth - 1, known), *map(describe_array, rule[1])
+    return dict.fromkeys(names) | {"rule": frozenset([found])}  # A set is not walked again.
+
+
+def _backward_rule(eqn: core.JaxprEqn) -> Any:
+    """The program of both passes of a `custom_vjp`, and its constants. None if they raise."""
+
+    def moves(atom: Any) -> bool:
+        return jnp.issubdtype(atom.aval.dtype, jnp.inexact)
+
+    def both(inputs: list[Any], cotangents: list[Any]) -> Any:
+        def call(moved: dict[int, Any]) -> list[Any]:
+            given = (moved.get(*pair) for pair in enumerate(inputs))
+            outputs = eqn.primitive.bind(*given, **eqn.primitive.get_bind_params(eqn.params))
+            return list(compress(outputs, map(moves, eqn.outvars)))
+
+        places = range(eqn.params["num_consts"], len(inputs))
+        outputs, pull_back = jax.vjp(call, {i: inputs[i] for i in places if moves(eqn.invars[i])})
+        return outputs, pull_back(cotangents)
+
     try:
-        jaxpr, constants, _ = eqn.params["jvp_jaxpr_fun"].call_wrapped(*[False] * count)
-    except Exception:  # The user's rule raises; it will again if a derivative is taken.
-        return object()
-    return _describe_jaxpr(jaxpr, depth - 1, known), *map(_describe_array, constants)
+        closed = jax.make_jaxpr(both)(
+            [atom.aval for atom in eqn.invars], [v.aval for v in filter(moves, eqn.outvars)]
+        )
+    except Exception:  # If the user's rule raises, it will again when a derivative is taken.
+        return None
+    return closed, ()
 
 
 class _Same:

@@ -1,160 +1,103 @@
 """Finding the kinks of a program that its derivative in x passes through."""
 
+import os
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend import core
 
-_CALLS = {"jit": "jaxpr", "remat2": "jaxpr", "checkpoint": "jaxpr", "closed_call": "call_jaxpr"}
+from jaxcon._tracing.operations import (
+    Body,
+    Opened,
+    Operation,
+    Value,
+    calls,
+    inputs_of,
+    read,
+    scan_operands,
+)
+from jaxcon._tracing.table import Form, Slope
+
 # Other functions with a rule of their own are smooth as a whole, or want that rule.
-_KINKED_RULES = ("relu", "relu6")
-_PIECEWISE = {"abs", "max", "min", "clamp", "reduce_max", "reduce_min"}
-_FLAT = {"stop_gradient", "sign", "floor", "ceil", "round"}
-# A sum stays a sum of the same kind of terms through these.
-_LINEAR = {
-    *("add", "add_any", "sub", "neg", "reduce_sum", "cumsum", "convert_element_type", "real"),
-    *("broadcast_in_dim", "reshape", "squeeze", "transpose", "slice", "copy"),
-}
-_PRODUCTS = {"mul", "dot_general"}
+_KINKED_RULES, _JAX = ("relu", "relu6"), os.path.join(os.path.dirname(jax.__file__), "")
 
 
-@dataclass(eq=False)
-class Node:
-    """An array in a program. It `varies` if it may have a derivative in x."""
+class Site(NamedTuple):
+    """An operation that is a kink of some `kind`, or a scan or a cond whose `bodies` hold some."""
 
-    aval: Any
-    varies: bool = False
-    constant: Any = None  # Its value, if that is part of the program.
-    zero: bool = False
-    source: "Step | None" = None
+    size: int  # The number of entries that have a kink, each pass of a loop counted apart.
+    kind: str = ""
+    bodies: Sequence["Kinked"] = ()
 
 
-@dataclass(eq=False)
-class Step:
-    """An equation. If it is a `kink` of some kind, `inputs` are the operands of that kind."""
+class Kinked(NamedTuple):
+    """A program and its kinks, in order. The inputs of each are the operands of its kind."""
 
-    equation: core.JaxprEqn
-    parent: core.Jaxpr
-    inputs: list[Node]
-    outputs: list[Node] = field(default_factory=list)
-    bodies: list["Body"] = field(default_factory=list)  # Of a scan, or the branches of a cond.
-    kink: str | None = None
+    body: Body
+    sites: dict[Operation, Site]
 
     @property
-    def name(self) -> str:
-        return self.equation.primitive.name
-
-    @property
-    def num_kinks(self) -> int:
-        """How many entries of its arrays have a kink, each pass of a loop counted apart."""
-        if self.kink:
-            return self.outputs[0].aval.size
-        passes = self.equation.params["length"] if self.name == "scan" else 1
-        return passes * sum(body.num_kinks for body in self.bodies)
+    def size(self) -> int:
+        return sum(site.size for site in self.sites.values())
 
 
-@dataclass(eq=False)
-class Body:
-    """A jaxpr with its calls written out."""
-
-    inputs: list[Node]
-    steps: list[Step]
-    outputs: list[Node]
-
-    @property
-    def num_kinks(self) -> int:
-        return sum(step.num_kinks for step in self.steps)
-
-
-def find_kinks(jaxpr: core.Jaxpr, constants: Sequence[Any]) -> Body:
-    """The program with its kinks marked. Its first inputs are `constants`, and its last is x."""
-    inputs = [Node(variable.aval) for variable in jaxpr.invars]
-    for node, constant in zip(inputs, constants, strict=False):
-        node.zero = _is_zero(constant)
+def find_kinks(jaxpr: Any, zeros: Sequence[bool]) -> Kinked:
+    """Its last input is x. `zeros` says which of the first are a scalar zero."""
+    inputs = inputs_of(jaxpr)
+    for value, is_zero in zip(inputs, zeros, strict=False):
+        value.known = 0 if is_zero else None
     inputs[-1].varies = True
-    body = _read(jaxpr, inputs)
-    _mark(body)
-    return body
+    return _marked(read(jaxpr, inputs, _opens, by_slope=True))
 
 
-def scan_operands(equation: core.JaxprEqn) -> tuple[int, int]:
-    """How many operands every pass shares, and how many are carried."""
-    body = equation.params["jaxpr"]
-
-    def same_rank(outer: Sequence[Any], inner: Sequence[Any]) -> int:
-        return sum(a.aval.ndim == b.ndim for a, b in zip(outer, inner, strict=True))
-
-    carried = same_rank(equation.outvars, body.out_avals)
-    return same_rank(equation.invars, body.in_avals) - carried, carried
-
-
-def _is_zero(value: Any) -> bool:
-    known = not isinstance(value, jax.core.Tracer) and np.ndim(value) == 0
+def is_zero(value: Any) -> bool:
+    """Whether it is a scalar that is known to be zero."""
+    known = value is not None and not isinstance(value, jax.core.Tracer) and np.ndim(value) == 0
     return known and jnp.issubdtype(jnp.result_type(value), jnp.number) and not np.asarray(value)
 
 
-def _is_inexact(aval: Any) -> bool:
-    return hasattr(aval, "dtype") and jnp.issubdtype(aval.dtype, jnp.inexact)
+def _opens(operation: Operation) -> Opened:
+    if operation.name == "custom_jvp_call" and operation.varies:
+        body = operation.params["call_jaxpr"]
+        origin = body.jaxpr.debug_info
+        if origin.func_name in _KINKED_RULES and (origin.func_filename or "").startswith(_JAX):
+            return body, operation.inputs
+    return calls(operation) if operation.varies else None
 
 
-def _read(closed: Any, inputs: list[Node]) -> Body:
-    steps: list[Step] = []
-    return Body(inputs, steps, _follow(closed, inputs, steps))
+def _marked(body: Body) -> Kinked:
+    """A kink that only a comparison or a `stop_gradient` reads is none of the function's."""
+    needed, sites = {value for value in body.outputs if value.varies}, []
+    for operation in reversed(body.operations):
+        if needed.intersection(operation.outputs):
+            sites.append((operation, _site(operation)))
+            needed.update(value for value in operation.inputs if value.varies)
+    return Kinked(body, {operation: site for operation, site in reversed(sites) if site.size})
 
 
-def _follow(closed: Any, inputs: list[Node], steps: list[Step]) -> list[Node]:
-    jaxpr = getattr(closed, "jaxpr", closed)
-    constants = [Node(jax.typeof(c), constant=c) for c in getattr(closed, "consts", ())]
-    nodes = dict(zip(map(id, [*jaxpr.constvars, *jaxpr.invars]), constants + inputs, strict=True))
-
-    def get(atom: Any) -> Node:
-        if isinstance(atom, core.Literal):
-            return Node(atom.aval, constant=atom.val, zero=_is_zero(atom.val))
-        return nodes[id(atom)]
-
-    for equation in jaxpr.eqns:
-        step = Step(equation, jaxpr, list(map(get, equation.invars)))
-        varies = step.name not in _FLAT and any(node.varies for node in step.inputs)
-        if varies and (called := _called(equation)) is not None:
-            results = _follow(called, step.inputs, steps)
-        else:
-            results = step.outputs = [
-                Node(variable.aval, varies and _is_inexact(variable.aval), source=step)
-                for variable in equation.outvars
-            ]
-            if step.name == "convert_element_type":
-                results[0].zero = step.inputs[0].zero
-            step.bodies = _bodies(step) if varies else []
-            steps.append(step)
-        nodes.update(zip(map(id, equation.outvars), results, strict=True))
-    return list(map(get, jaxpr.outvars))
+def _site(operation: Operation) -> Site:
+    if kind := _kind(operation):
+        return Site(operation.outputs[0].size, kind)
+    bodies = list(map(_marked, _bodies(operation)))
+    passes = operation.params["length"] if operation.name == "scan" else 1
+    return Site(passes * sum(body.size for body in bodies), "", bodies)
 
 
-def _called(equation: core.JaxprEqn) -> Any:
-    name, params = equation.primitive.name, equation.params
-    if name != "custom_jvp_call":
-        return params.get(_CALLS.get(name, ""))
-    origin = params["call_jaxpr"].jaxpr.debug_info
-    is_kinked = origin.func_name in _KINKED_RULES and "jax" in (origin.func_filename or "")
-    return params["call_jaxpr"] if is_kinked else None
+def _bodies(operation: Operation) -> list[Body]:
+    def given(closed: Any, flags: list[bool]) -> Body:
+        inputs = [Value.typed(*pair) for pair in zip(closed.in_avals, flags, strict=True)]
+        return read(closed, inputs, _opens, by_slope=True)
 
-
-def _bodies(step: Step) -> list[Body]:
-    def read(closed: Any, flags: list[bool]) -> Body:
-        return _read(closed, [Node(*pair) for pair in zip(closed.in_avals, flags, strict=True)])
-
-    flags, params = [node.varies for node in step.inputs], step.equation.params
-    if step.name == "cond":
-        return [read(branch, flags[1:]) for branch in params["branches"]]
-    if step.name != "scan":
+    flags = [value.varies for value in operation.inputs]
+    if operation.name == "cond":
+        return [given(branch, flags[1:]) for branch in operation.params["branches"]]
+    if operation.name != "scan" or not operation.on_arrays:
         return []
-    shared, carried = scan_operands(step.equation)
+    shared, carried = scan_operands(operation)
     while True:  # Until no more of the carry comes to vary.
-        body = read(params["jaxpr"], flags)
+        body = given(operation.params["jaxpr"], flags)
         new = [i for i in range(carried) if body.outputs[i].varies and not flags[shared + i]]
         if not new:
             return [body]
@@ -162,74 +105,71 @@ def _bodies(step: Step) -> list[Body]:
             flags[shared + index] = True
 
 
-def _mark(body: Body) -> None:
-    """A kink that only a comparison or a `stop_gradient` reads is none of the function's."""
-    needed = {node for node in body.outputs if node.varies}
-    for step in reversed(body.steps):
-        if needed.intersection(step.outputs):
-            for inner in step.bodies:
-                _mark(inner)
-            _classify(step)
-            needed.update(node for node in step.inputs if node.varies)
+def _kind(operation: Operation) -> str:
+    """Empty for no kink. A clip or a norm gets the operands of that kind as its inputs."""
+    name, first, result = operation.name, operation.inputs[0], operation.outputs[0]
+    if not (result.is_inexact and result.dtype.kind != "c" and result.size):
+        return ""
+    if name == "min" and (operands := _as_clip(operation)):
+        operation.inputs = operands
+        return "clamp"
+    if name == "abs" and all(term and term.name == "exp" for term in _terms(first)):
+        return ""  # As in `logsumexp`.
+    if operation.slope is Slope.KINKED:
+        return "" if operation.form is Form.REDUCTION and first.size <= result.size else name
+    if (name == "sqrt" or _has_exponent(operation, 0.5)) and all(map(_is_square, _terms(first))):
+        operation.inputs = [first]
+        return "norm"
+    return ""
 
 
-def _classify(step: Step) -> None:
-    name, first, result = step.name, step.inputs[0], step.outputs[0].aval
-    if not (_is_inexact(result) and result.dtype.kind != "c" and result.size):
-        return
-    if name == "min" and (operands := _as_clip(step)):
-        step.kink, step.inputs = "clamp", operands
-    elif name == "abs" and all(term and term.name == "exp" for term in _terms(first)):
-        return  # As in `logsumexp`.
-    elif name in ("reduce_max", "reduce_min") and first.aval.size <= result.size:
-        return
-    elif name in _PIECEWISE:
-        step.kink = name
-    elif _is_square_root(step) and all(map(_is_quadratic, _terms(first))):
-        step.kink, step.inputs = "norm", [first]
-
-
-def _as_clip(step: Step) -> list[Node] | None:
+def _as_clip(operation: Operation) -> list[Value] | None:
     """(low, value, high), if this is min(max(value, low), high) with limits that are data."""
-    high, inner = sorted(step.inputs, key=lambda node: node.varies)
+    high, inner = sorted(operation.inputs, key=lambda value: value.varies)
     if high.varies or inner.source is None or inner.source.name != "max":
         return None
-    low, value = sorted(inner.source.inputs, key=lambda node: node.varies)
+    low, value = sorted(inner.source.inputs, key=lambda value: value.varies)
     return None if low.varies else [low, value, high]
 
 
-def _has_exponent(step: Step, exponent: float) -> bool:
-    if step.name == "integer_pow":
-        return step.equation.params["y"] == exponent
-    given = step.inputs[1].constant if step.name == "pow" else None
-    return given is not None and np.ndim(given) == 0 and bool(np.asarray(given) == exponent)
+def _has_exponent(operation: Operation, exponent: float) -> bool:
+    if operation.name == "integer_pow":
+        return operation.params["y"] == exponent
+    last = operation.inputs[-1]
+    return operation.name == "pow" and last.literal and bool(np.asarray(last.known) == exponent)
 
 
-def _is_square_root(step: Step) -> bool:
-    return step.name == "sqrt" or _has_exponent(step, 0.5)
+def _is_square(term: Operation | None) -> bool:
+    """Or any other product of two factors that vary."""
+    return term is not None and (
+        term.name == "square" or term.slope is Slope.PRODUCT or _has_exponent(term, 2)
+    )
 
 
-def _is_quadratic(term: Step | None) -> bool:
-    return term is not None and (term.name in ("square", *_PRODUCTS) or _has_exponent(term, 2))
+def _is_zero(value: Value) -> bool:
+    if value.source is not None and value.source.name == "convert_element_type":
+        return _is_zero(value.source.inputs[0])
+    return is_zero(value.known)
 
 
-def _terms(node: Node) -> Iterator[Step | None]:
+def _terms(value: Value) -> Iterator[Operation | None]:
     """What makes each term of a weighted sum; None for a term that is an input or a constant."""
-    pending, seen = [node], {node}
+    pending, seen = [value], {value}
     while pending:
-        node = pending.pop()
-        step = node.source
-        if step is None or not node.varies:
-            yield from [None] * (not node.zero)
+        value = pending.pop()
+        if (source := value.source) is None or not value.varies:
+            yield from [None] * (not _is_zero(value))
             continue
-        varying = [operand for operand in step.inputs if operand.varies]
-        scales = step.name in _PRODUCTS or (step.name == "div" and not step.inputs[1].varies)
-        if step.name in _LINEAR:
-            operands = step.inputs
-        elif step.name == "select_n" or (scales and len(varying) == 1):
+        varying = [operand for operand in source.inputs if operand.varies]
+        scales = source.slope is Slope.PRODUCT or (
+            source.name == "div" and not source.inputs[1].varies
+        )
+        if source.name == "select_n" or (scales and len(varying) == 1):
             operands = varying
+        elif source.slope is Slope.LINEAR:
+            operands = [operand for operand in source.inputs if operand.is_inexact]
         else:
-            yield step
+            yield source
             continue
         pending += [operand for operand in operands if operand not in seen]
         seen.update(operands)

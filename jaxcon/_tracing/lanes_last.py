@@ -13,13 +13,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcon._arrays import PyTree, computed_once
-from jaxcon._tracing.operations import ENTRYWISE, Operation, Value, as_array, needed_for, read
+from jaxcon._tracing.operations import Operation, Unreadable, Value, needed_for, read
+from jaxcon._tracing.table import Form
 
 # These count their axes from the first, so one more at the end changes nothing.
-_BY_LEADING_AXES = {
-    *("reduce_sum", "reduce_max", "reduce_min", "reduce_and", "reduce_or"),
-    *("concatenate", "stack", "split", "squeeze", "rev"),
-}
+_BY_LEADING_AXES = ("concatenate", "stack", "split", "squeeze", "rev")
 
 
 def _fold(combine: Callable[[Array, Array], Array], rows: Array) -> Array:
@@ -51,7 +49,11 @@ def map_lanes_last(function: Callable[..., PyTree], is_batched: PyTree) -> Calla
             *jax.tree.unflatten(structure, members)
         )
         lanes = _Lanes(next(a.shape[-1] for a, flag in pairs if flag))
-        return jax.tree.unflatten(jax.tree.structure(shapes), lanes.run(jaxpr, leaves))
+        try:
+            return jax.tree.unflatten(jax.tree.structure(shapes), lanes.run(jaxpr, leaves))
+        except Unreadable:
+            axes = jax.tree.unflatten(structure, [-1 if flag else None for _, flag in pairs])
+            return jax.vmap(function, axes, out_axes=-1)(*inputs)
 
     return mapped
 
@@ -66,66 +68,78 @@ class _Lanes:
         """The array with this shape, and lanes. One that has lanes has this rank or is a scalar."""
         return jnp.broadcast_to(array, (*shape, self.count))
 
-    def with_lanes(self, array: Any, value: Any) -> Array:
+    def with_lanes(self, array: Any, value: Value) -> Array:
         has_lanes = jnp.ndim(array) > len(value.shape)
         return array if has_lanes else self.spread(jnp.expand_dims(array, -1), value.shape)
 
     def run(self, jaxpr: Any, arrays: Sequence[Any]) -> list[Array]:
         """The outputs, all with lanes."""
-        inputs = [Value(kind.shape, kind.dtype) for kind in jaxpr.in_avals]
-        outputs = read(jaxpr, inputs, most_operations=None)
-        known = dict(zip(inputs, arrays, strict=True))
-        for operation in needed_for(outputs):
-            given = [as_array(value, known) for value in operation.inputs]
-            known.update(zip(operation.outputs, self._apply(operation, given), strict=True))
-        return [self.with_lanes(as_array(value, known), value) for value in outputs]
+        body = read(jaxpr)
+        if not all(operation.on_arrays for operation in body.operations):
+            raise Unreadable("it works on something other than arrays")
+        results = body._replace(operations=needed_for(body.outputs)).run(arrays, self._apply)
+        return list(map(self.with_lanes, results, body.outputs))
 
     def _apply(self, operation: Operation, arrays: list[Any]) -> list[Any]:
-        name, params, inputs = operation.name, dict(operation.params), operation.inputs
-        has_lanes = [jnp.ndim(a) > len(v.shape) for a, v in zip(arrays, inputs, strict=True)]
+        """By our own rule if there is one, and it gives the shapes that `vmap` would."""
+        has_lanes = [
+            jnp.ndim(a) > len(v.shape) for a, v in zip(arrays, operation.inputs, strict=True)
+        ]
         if not any(has_lanes):
             return operation.bind(*arrays)
-        if name == "while" and not params["cond_jaxpr"].out_avals[0].shape:
-            return self._loop(operation, arrays)
-        shape, is_float = operation.outputs[0].shape, jnp.issubdtype(inputs[0].dtype, jnp.floating)
+        results = self._by_rule(operation, arrays, has_lanes)
+        if [a.shape for a in results] == [(*v.shape, self.count) for v in operation.outputs]:
+            return results
+        # Some of JAX's own rules, as for a bitcast, take the batch to be first.
+        pairs = zip(arrays, has_lanes, strict=True)
+        arrays = [jnp.moveaxis(array, -1, 0) if flag else array for array, flag in pairs]
+        axes = tuple(0 if flag else None for flag in has_lanes)
+        return jax.vmap(operation.bind, axes, out_axes=-1)(*arrays)
 
-        def spread(position: int) -> Array:
-            return self.with_lanes(arrays[position], inputs[position])
-
-        if name in ENTRYWISE:
-            arrays = [self.spread(spread(i), shape) for i in range(len(arrays))]
-        elif name in _FOLDS and len(inputs[0].shape) == 1 and inputs[0].size and is_float:
+    def _by_rule(self, operation: Operation, arrays: list[Any], has_lanes: list[bool]) -> list[Any]:
+        name, form, params, inputs = (
+            operation.name,
+            operation.form,
+            operation.params,
+            operation.inputs,
+        )
+        shape, first = operation.outputs[0].shape, inputs[0]
+        bind = functools.partial(operation.bind, sharding=None, out_sharding=None)
+        spread = map(self.with_lanes, arrays, inputs)
+        if form is Form.ENTRYWISE:
+            return bind(*(self.spread(array, shape) for array in spread))
+        is_vector = (
+            len(first.shape) == 1 and first.size and jnp.issubdtype(first.dtype, jnp.floating)
+        )
+        if name in _FOLDS and is_vector and tuple(params["axes"]) == (0,):
             return [_FOLDS[name](arrays[0])]
-        elif name in _BY_LEADING_AXES:
-            arrays = list(map(spread, range(len(arrays))))
-        elif name == "broadcast_in_dim":
-            if inputs[0].dtype == bool and not inputs[0].shape:
-                arrays = [computed_once(arrays[0])]
+        if form is Form.REDUCTION or name in _BY_LEADING_AXES:
+            return bind(*spread)
+        if name == "broadcast_in_dim":
+            array = (
+                computed_once(arrays[0]) if first.dtype == bool and not first.shape else arrays[0]
+            )
             axes = (*params["broadcast_dimensions"], len(shape))
-            return [lax.broadcast_in_dim(arrays[0], (*shape, self.count), axes)]
-        elif name == "reshape" and params["dimensions"] is None:
+            return [lax.broadcast_in_dim(array, (*shape, self.count), axes)]
+        if name == "reshape" and params["dimensions"] is None:
             return [arrays[0].reshape(*shape, self.count)]
-        elif name == "slice":
+        if name == "slice":
             strides = params["strides"] and (*params["strides"], 1)
             ends = (*params["start_indices"], 0), (*params["limit_indices"], self.count)
-            return [lax.slice(arrays[0], *ends, strides)]
-        elif name == "gather" and not has_lanes[1]:
-            numbers = params["dimension_numbers"]
-            offsets = (*numbers.offset_dims, len(shape))
-            params["dimension_numbers"] = numbers._replace(offset_dims=offsets)
-            params["slice_sizes"] = (*params["slice_sizes"], self.count)
-        elif name.startswith("scatter") and not has_lanes[1]:
+            return [lax.slice(arrays[0], *ends, strides or None)]
+        if name == "gather" and not has_lanes[1]:
+            numbers, sizes = params["dimension_numbers"], (*params["slice_sizes"], self.count)
+            numbers = numbers._replace(offset_dims=(*numbers.offset_dims, len(shape)))
+            return bind(*arrays, dimension_numbers=numbers, slice_sizes=sizes)
+        if form is Form.SCATTER and not has_lanes[1]:
             numbers = params["dimension_numbers"]
             windows = (*numbers.update_window_dims, len(inputs[2].shape))
-            params["dimension_numbers"] = numbers._replace(update_window_dims=windows)
-            arrays = [spread(0), arrays[1], spread(2)]
-        else:
-            axes = tuple(-1 if flag else None for flag in has_lanes)
-            return jax.vmap(operation.bind, axes, out_axes=-1)(*arrays)
-        for setting in ("out_sharding", "sharding"):
-            if setting in params:
-                params[setting] = None
-        return Operation(operation.primitive, params, inputs).bind(*arrays)
+            operand, updates = (self.with_lanes(arrays[i], inputs[i]) for i in (0, 2))
+            numbers = numbers._replace(update_window_dims=windows)
+            return bind(operand, arrays[1], updates, dimension_numbers=numbers)
+        if name == "while" and not params["cond_jaxpr"].out_avals[0].shape:
+            return self._loop(operation, arrays)
+        return []
 
     def _loop(self, operation: Operation, arrays: list[Any]) -> list[Array]:
         """Until no lane goes on; those that have ended keep their values."""

@@ -11,21 +11,18 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend import core
 
 from jaxcon._arrays import PyTree
+from jaxcon._tracing.operations import Operation, inputs_of, read
+from jaxcon._tracing.table import Form
 
 _MOST_ENTRIES = 4096
-_ENTRYWISE = {
-    *("add", "sub", "mul", "div", "neg", "abs", "max", "min", "eq", "select_n"),
-    *("exp", "log", "pow", "integer_pow", "sqrt", "square", "convert_element_type", "copy"),
-}
 
 
 def dependence(function: Callable[[PyTree], PyTree], inputs: PyTree) -> list[np.ndarray]:
     """For each output leaf, its sets: an array that broadcasts to the leaf's shape."""
-    jaxpr = jax.make_jaxpr(function)(inputs).jaxpr
-    return _follow(jaxpr, [np.array(1 << i, object) for i in range(len(jaxpr.invars))])
+    jaxpr = jax.make_jaxpr(function)(inputs)
+    return _follow(jaxpr, [np.array(1 << i, object) for i in range(len(jaxpr.in_avals))])
 
 
 def sole_rows(rows: Callable[[PyTree], Any], x: PyTree, count: int) -> list[int | None] | None:
@@ -40,38 +37,30 @@ def sole_rows(rows: Callable[[PyTree], Any], x: PyTree, count: int) -> list[int 
     return None if max(map(len, owners)) > 1 else [min(own, default=None) for own in owners]
 
 
-def _follow(jaxpr: core.Jaxpr, inputs: Sequence[np.ndarray]) -> list[np.ndarray]:
-    sets = dict(zip(map(id, jaxpr.invars), inputs, strict=True))
-
-    def read(variables: Sequence[Any]) -> list[np.ndarray]:
-        return [sets.get(id(variable), np.array(0, object)) for variable in variables]
-
-    for equation in jaxpr.eqns:
-        operands = read(equation.invars)
-        # Any operand may be written into a mutable one.
-        written = [id(v) for v in equation.invars if hasattr(v.aval, "inner_aval")]
-        if written:
+def _follow(jaxpr: Any, inputs: Sequence[np.ndarray]) -> list[np.ndarray]:
+    body, nothing = read(jaxpr, inputs_of(jaxpr, varies=True)), np.array(0, object)
+    sets = dict(zip(body.inputs, inputs, strict=True))
+    for operation in body.operations:
+        operands = [sets.get(value, nothing) for value in operation.inputs]
+        if not operation.on_arrays:  # Any operand may be written into a mutable one.
             operands = [_union(operands)] * len(operands)
-            sets.update(dict.fromkeys(written, operands[0]))
-        found = _outputs(equation, operands)
-        sets.update(zip(map(id, equation.outvars), found, strict=True))
-    return read(jaxpr.outvars)
+            written = (value for value in operation.inputs if value.dtype is None)
+            sets.update(zip(written, operands, strict=False))
+        sets.update(zip(operation.outputs, _outputs(operation, operands), strict=True))
+    return [sets.get(value, nothing) for value in body.outputs]
 
 
-def _outputs(equation: Any, operands: list[np.ndarray]) -> list[np.ndarray]:
-    name, params = equation.primitive.name, equation.params
-    if name == "jit":
-        return _follow(params["jaxpr"].jaxpr, operands)
-    if name == "cond":  # The choice of branch has no derivative.
-        branches = (_follow(branch.jaxpr, operands[1:]) for branch in params["branches"])
+def _outputs(operation: Operation, operands: list[np.ndarray]) -> list[np.ndarray]:
+    if operation.name == "cond":  # The choice of branch has no derivative.
+        branches = (_follow(branch, operands[1:]) for branch in operation.params["branches"])
         return [_union(sets) for sets in zip(*branches, strict=True)]
-    if name in _ENTRYWISE:
+    if operation.form is Form.ENTRYWISE:
         return [np.array(functools.reduce(np.bitwise_or, operands), object)]
-    if name in ("concatenate", "stack") and equation.outvars[0].aval.size <= _MOST_ENTRIES:
-        pairs = zip(operands, equation.invars, strict=True)
-        parts = [np.broadcast_to(sets, variable.aval.shape) for sets, variable in pairs]
-        return [getattr(np, name)(parts, params["dimension" if name == "concatenate" else "axis"])]
-    return [_union(operands)] * len(equation.outvars)
+    join = operation.rule.numpy if operation.name in ("concatenate", "stack") else None
+    if join and operation.outputs[0].size <= _MOST_ENTRIES:
+        pairs = zip(operands, operation.inputs, strict=True)
+        return [join(*(np.broadcast_to(sets, v.shape) for sets, v in pairs), **operation.params)]
+    return [_union(operands)] * len(operation.outputs)
 
 
 def _union(operands: Sequence[np.ndarray]) -> np.ndarray:

@@ -6,7 +6,7 @@ in the same way, so every order is reached that some sequence of modes reaches.
 """
 
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -17,13 +17,10 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend import core
 
 from jaxcon._arrays import varying_like
-from jaxcon._tracing.program import Program, equations
+from jaxcon._tracing.operations import primitives
+from jaxcon._tracing.program import Program
+from jaxcon._tracing.table import MAY_LACK_A_MODE
 
-# Only programs with one of these are tried, so that all others cost no further tracing.
-_SUSPECT = {
-    *("while", "custom_vjp_call", "pure_callback", "io_callback", "ffi_call", "custom_vmap_call"),
-    *("linear_call", "pallas_call", "igamma", "igammac", "eig"),
-}
 # At most this many directions are pushed at once, since a Hessian holds the square of it.
 _MOST_DIRECTIONS = 64
 _FORWARD, _REVERSE = "forward", "reverse"
@@ -37,14 +34,16 @@ class NoDerivativeError(TypeError):
 
 def adapted(program: Program, name: str) -> Program:
     """The program of one input, x, as it is if all modes apply to it in x; else `Adapted`."""
-    if not any(equation.primitive.name in _SUSPECT for equation in _with_rules(program.jaxpr)):
-        return program
+    if not MAY_LACK_A_MODE & primitives(program.jaxpr, with_rules=True):
+        return program  # So that most programs cost no further tracing.
     avals = [variable.aval for variable in program.jaxpr.invars]
 
     def newton(*inputs: Array) -> Any:
         def derivative(x: Array) -> tuple[Array, Array]:
-            value, pull_back = jax.vjp(functools.partial(program, inputs[:-1]), x)
-            return value, pull_back(value)[0]
+            function = functools.partial(program, inputs[:-1])
+            value, pull_back = jax.vjp(function, x)
+            # The Jacobian of rows is taken in forward mode too.
+            return function(x) if value.ndim else value, pull_back(value)[0]
 
         return jax.vmap(lambda x: jax.jvp(derivative, (x,), (x,)))(jnp.stack([inputs[-1]] * 2))
 
@@ -52,20 +51,8 @@ def adapted(program: Program, name: str) -> Program:
         return program
     result = Adapted(program.jaxpr, name)
     result.probe = program.probe and Adapted(program.probe.jaxpr, name)
+    result.original = program.original and Adapted(program.original.jaxpr, name)
     return result
-
-
-def _with_rules(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
-    """The equations of a program, and those of its `custom_jvp` rules."""
-    for equation in equations(jaxpr):
-        yield equation
-        if "jvp_jaxpr_fun" in equation.params:
-            count = len(equation.invars) - equation.params["num_consts"]
-            try:
-                rule = equation.params["jvp_jaxpr_fun"].call_wrapped(*[False] * count)[0]
-            except Exception:  # The user's rule raises; it will again if a derivative is taken.
-                continue
-            yield from equations(rule)
 
 
 def _try(function: Callable[..., Any], avals: Sequence[Any]) -> Any:
@@ -74,7 +61,7 @@ def _try(function: Callable[..., Any], avals: Sequence[Any]) -> Any:
         closed = jax.make_jaxpr(function)(*avals)
     except Exception as error:  # Each of JAX's rules, and each library, refuses in its own way.
         return error
-    if any(equation.primitive.name == "custom_lin" for equation in equations(closed.jaxpr)):
+    if "custom_lin" in primitives(closed.jaxpr):
         return TypeError("Forward mode does not apply to a `custom_vjp`.")
     return closed
 

@@ -1,30 +1,16 @@
-"""A program as one flat list of operations, with calls, branches and short loops written out."""
+"""The one way in which a program is read: as operations on values, each with its rule."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
-from typing import Any
+import functools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.extend import core
 
-# The parameter that holds the body of each kind of call.
-_CALLS = {
-    **dict.fromkeys(("jit", "remat2", "checkpoint"), "jaxpr"),
-    **dict.fromkeys(("closed_call", "custom_jvp_call", "custom_vjp_call"), "call_jaxpr"),
-}
-ENTRYWISE = {
-    *("add", "add_any", "sub", "mul", "div", "neg", "abs", "sign", "max", "min", "rem", "clamp"),
-    *("sqrt", "rsqrt", "square", "integer_pow", "pow", "exp", "log", "sin", "cos", "is_finite"),
-    *("lt", "le", "gt", "ge", "eq", "ne", "and", "or", "not", "select_n", "stop_gradient"),
-    *("shift_left", "shift_right_logical", "shift_right_arithmetic", "copy"),
-    *("convert_element_type", "bitcast_convert_type"),
-}
-_OWN_DERIVATIVE = ("custom_jvp_call", "custom_vjp_call", "custom_linear_solve")
-_MOST_OPERATIONS = 60_000  # Each takes a fraction of a millisecond to analyse.
-# One unrolled loop may take a quarter of them. Each pass adds about this many to slice and stack.
-_MOST_UNROLLED, _PER_PASS = _MOST_OPERATIONS // 4, 10
+from jaxcon._tracing.table import UNKNOWN, Form, Slope, rule_for
 
 
 class Unreadable(Exception):
@@ -36,56 +22,155 @@ class Value:
     """An array in a program. It `varies` if it may depend on the input that is being followed."""
 
     shape: tuple[int, ...]
-    dtype: Any
+    dtype: Any  # None for what is no array, such as a mutable reference.
     varies: bool = False
     known: Any = None  # Its entries, once they have been worked out.
     knowable: bool = False
     source: "Operation | None" = None
     literal: bool = False  # Whether it is a scalar that is part of the program itself.
+    consulted: bool = False  # Whether an analysis has used its entries.
 
     @classmethod
     def of(cls, array: Any, known: bool = False, varies: bool = False) -> "Value":
-        kind = jax.typeof(array)
         known = known and not isinstance(array, jax.core.Tracer)
-        return cls(kind.shape, kind.dtype, varies, array if known else None, known)
+        return cls.typed(jax.typeof(array), varies, array if known else None, known)
+
+    @classmethod
+    def typed(cls, kind: Any, *fields: Any) -> "Value":
+        is_array = hasattr(kind, "dtype") and not hasattr(kind, "inner_aval")
+        return cls(kind.shape, kind.dtype, *fields) if is_array else cls((), None, *fields)
 
     @property
     def size(self) -> int:
-        return int(np.prod(self.shape, dtype=np.int64))
-
-
-@dataclass(eq=False)
-class Operation:
-    primitive: core.Primitive
-    params: dict[str, Any]
-    inputs: list[Value]
-    outputs: list[Value] = field(default_factory=list)
+        return math.prod(self.shape)
 
     @property
-    def name(self) -> str:
-        return self.primitive.name
+    def is_inexact(self) -> bool:
+        return self.dtype is not None and jnp.issubdtype(self.dtype, jnp.inexact)
 
-    def bind(self, *arrays: Any) -> list[Any]:
-        results = self.primitive.bind(*arrays, **self.params)
-        return results if self.primitive.multiple_results else [results]
+
+class Operation:
+    """An equation, as far as the table understands it. Else it has no `name` and no `params`."""
+
+    def __init__(self, equation: core.JaxprEqn, inputs: list[Value]) -> None:
+        self._equation, self.inputs = equation, inputs
+        self.outputs = [Value.typed(out.aval, False, None, False, self) for out in equation.outvars]
+        self.on_arrays = all(value.dtype is not None for value in inputs + self.outputs)
+        self.is_pure = self.on_arrays and not equation.effects
+        self.rule = rule_for(equation.primitive.name, equation.params)
+        if self.rule.form is Form.ENTRYWISE:  # A bitcast may add an axis, or take one.
+            rank = max(len(value.shape) for value in inputs)
+            self.rule = self.rule if rank == len(self.outputs[0].shape) else UNKNOWN
+        self.name, self.form = self.rule.name, self.rule.form
+        self.params = {name: equation.params[name] for name in self.rule.params}
+
+    @property
+    def slope(self) -> Slope:
+        return self.rule.slope if any(v.is_inexact for v in self.outputs) else Slope.FLAT
+
+    @property
+    def varies(self) -> bool:
+        return any(value.varies for value in self.inputs)
+
+    @property
+    def inner(self) -> list[Any]:
+        """The programs that it holds."""
+        return list(core.jaxprs_in_params(self._equation.params))
+
+    @property
+    def settings(self) -> tuple[core.Primitive, tuple[tuple[str, Any], ...]]:
+        """The primitive and all of its parameters: to compare, or to give back to JAX."""
+        return self._equation.primitive, tuple(self._equation.params.items())
+
+    def bind(self, *arrays: Any, **changes: Any) -> list[Any]:
+        """The results by JAX's own rule, with any of the parameters that it has changed."""
+        primitive, params = self._equation.primitive, self._equation.params
+        params = {name: changes.get(name, value) for name, value in params.items()}
+        with self._equation.ctx.manager:
+            results = primitive.bind(*arrays, **primitive.get_bind_params(params))
+        return results if primitive.multiple_results else [results]
+
+
+Apply: TypeAlias = Callable[[Operation, list[Any]], Sequence[Any]]
+# The program that is to stand in an operation's place, and its operands; or None to keep it whole.
+Opened: TypeAlias = tuple[Any, list[Value]] | None
+
+
+class Body(NamedTuple):
+    """A program as it was read. Each output is linked to the operations that make it."""
+
+    inputs: list[Value]
+    operations: list[Operation]
+    outputs: list[Value]
+
+    def run(self, arrays: Sequence[Any], apply: Apply = lambda op, a: op.bind(*a)) -> list[Any]:
+        """The outputs, when each operation gives `apply(operation, operands)`."""
+        found = dict(zip(self.inputs, arrays, strict=True))
+        for operation in self.operations:
+            results = apply(operation, [found.get(v, v.known) for v in operation.inputs])
+            found.update(zip(operation.outputs, results, strict=True))
+        return [found.get(value, value.known) for value in self.outputs]
+
+
+def calls(operation: Operation, for_values: bool = False) -> Opened:
+    """Opens each call. Unless `for_values`, one that varies keeps a derivative rule of its own."""
+    is_custom = operation.rule.slope is Slope.CUSTOM and operation.varies and not for_values
+    if operation.form is not Form.CALL or is_custom:
+        return None
+    (body,) = operation.params.values()
+    return body, operation.inputs
+
+
+def inputs_of(jaxpr: Any, varies: bool = False) -> list[Value]:
+    return [Value.typed(v.aval, varies) for v in getattr(jaxpr, "jaxpr", jaxpr).invars]
 
 
 def read(
     jaxpr: Any,
-    inputs: Sequence[Value],
-    own_derivatives: bool = False,
-    most_operations: int | None = _MOST_OPERATIONS,
-) -> list[Value]:
-    """The outputs, each linked to the operations that make it.
+    inputs: Sequence[Value] | None = None,
+    opens: Callable[[Operation], Opened] = calls,
+    by_slope: bool = False,
+) -> Body:
+    """The program as one list. With `by_slope`, a value varies only if it has a derivative."""
+    operations: list[Operation] = []
 
-    With `own_derivatives`, a varying call whose derivative is not that of its body stays whole.
-    """
-    return _Reader(own_derivatives, most_operations, _CALLS).follow(jaxpr, inputs)
+    def follow(closed: Any, inputs: Sequence[Value]) -> list[Value]:
+        jaxpr = getattr(closed, "jaxpr", closed)
+        given = [*map(_constant, getattr(closed, "consts", ())), *inputs]
+        values = dict(zip(map(id, [*jaxpr.constvars, *jaxpr.invars]), given, strict=True))
+
+        def get(atom: Any) -> Value:
+            if isinstance(atom, core.Literal):
+                kind: Any = atom.aval
+                return Value.typed(kind, False, atom.val, True, None, not kind.shape)
+            return values[id(atom)]
+
+        for equation in jaxpr.eqns:
+            operation = Operation(equation, list(map(get, equation.invars)))
+            results = follow(*opened) if (opened := opens(operation)) else keep(operation)
+            values.update(zip(map(id, equation.outvars), results, strict=True))
+        return list(map(get, jaxpr.outvars))
+
+    def keep(operation: Operation) -> list[Value]:
+        operations.append(operation)
+        varies = operation.varies and not (by_slope and operation.slope is Slope.FLAT)
+        knowable = operation.is_pure and all(value.knowable for value in operation.inputs)
+        knowable = knowable and (operation.form is Form.SCATTER or not operation.inner)
+        for value in operation.outputs:
+            value.varies, value.knowable = varies and (not by_slope or value.is_inexact), knowable
+        return operation.outputs
+
+    given = inputs_of(jaxpr) if inputs is None else list(inputs)
+    return Body(given, operations, follow(jaxpr, given))
 
 
-def read_lowered(jaxpr: Any, inputs: Sequence[Value]) -> list[Value]:
-    """As `read`, for a program that is transformed no further, and so needs no batching rules."""
-    return _Reader(False, None, _CALLS | {"custom_vmap_call": "call"}).follow(jaxpr, inputs)
+def _constant(array: Any) -> Value:
+    """A tracer cannot be worked with here, but JAX can be given it."""
+    return Value.typed(jax.typeof(array), False, array, not isinstance(array, jax.core.Tracer))
+
+
+# Each equation is then one operation.
+read_as_written = functools.partial(read, opens=lambda _: None)
 
 
 def needed_for(
@@ -108,108 +193,41 @@ def needed_for(
     return order
 
 
-def as_array(value: Value, arrays: dict[Value, Any]) -> Any:
-    """Its entry in `arrays`, or else the constant that it is."""
-    return arrays.get(value, value.known)
+def equations(jaxpr: core.Jaxpr, seen: set[int] | None = None) -> Iterator[core.JaxprEqn]:
+    """Those of a jaxpr, and of each distinct one inside it."""
+    seen = set() if seen is None else seen
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in core.jaxprs_in_params(equation.params):
+            if id(inner) not in seen:
+                seen.add(id(inner))
+                yield from equations(inner, seen)
 
 
-def evaluate(outputs: Sequence[Value], given: dict[Value, Any]) -> list[Any]:
-    """The outputs as JAX arrays, from those of the program's inputs."""
-    arrays = dict(given)
-    for operation in needed_for(outputs):
-        results = operation.bind(*(as_array(value, arrays) for value in operation.inputs))
-        arrays.update(zip(operation.outputs, results, strict=True))
-    return [jnp.asarray(as_array(value, arrays)) for value in outputs]
+def derivative_rule(equation: core.JaxprEqn) -> Any:
+    """The program of a `custom_jvp`'s rule, and its constants. None if it has none, or raises."""
+    try:
+        count = len(equation.invars) - equation.params["num_consts"]
+        return equation.params["jvp_jaxpr_fun"].call_wrapped(*[False] * count)[:2]
+    except Exception:  # If the user's rule raises, it will again when a derivative is taken.
+        return None
 
 
-class _Reader:
-    def __init__(
-        self, own_derivatives: bool, most_operations: int | None, calls: dict[str, str]
-    ) -> None:
-        self.calls = calls
-        self.own_derivatives, self.most_operations, self.count = own_derivatives, most_operations, 0
-
-    def follow(self, closed: Any, inputs: Sequence[Value]) -> list[Value]:
-        jaxpr = getattr(closed, "jaxpr", closed)
-        given = [*(Value.of(c, known=True) for c in getattr(closed, "consts", ())), *inputs]
-        values = dict(zip(map(id, [*jaxpr.constvars, *jaxpr.invars]), given, strict=True))
-
-        def get(atom: Any) -> Value:
-            if isinstance(atom, core.Literal):
-                kind: Any = atom.aval
-                return Value(kind.shape, kind.dtype, False, atom.val, True, None, not kind.shape)
-            return values[id(atom)]
-
-        for equation in jaxpr.eqns:
-            results = self._apply(equation, list(map(get, equation.invars)))
-            values.update(zip(map(id, equation.outvars), results, strict=True))
-        return list(map(get, jaxpr.outvars))
-
-    def _apply(self, equation: core.JaxprEqn, inputs: list[Value]) -> list[Value]:
-        name, params = equation.primitive.name, equation.params
-        varies = any(value.varies for value in inputs)
-        self.count += 1
-        if self.most_operations and self.count > self.most_operations:
-            raise Unreadable("the program is too long")
-        kinds: list[Any] = [variable.aval for variable in (*equation.invars, *equation.outvars)]
-        if any(hasattr(kind, "inner_aval") or not hasattr(kind, "dtype") for kind in kinds):
-            raise Unreadable(f"`{name}` works on something other than arrays")
-
-        if not (varies and self.own_derivatives and name in _OWN_DERIVATIVE):
-            if name in self.calls and self.calls[name] in params:
-                return self.follow(params[self.calls[name]], inputs)
-            if varies and name == "custom_linear_solve":
-                lengths = params["const_lengths"]
-                start = lengths.matvec + lengths.vecmat
-                operands = inputs[start : start + lengths.solve] + inputs[sum(lengths) :]
-                return self.follow(params["jaxprs"].solve, operands)
-            if varies and name == "cond" and not self.own_derivatives:
-                return self._follow_function(_all_branches(params["branches"]), inputs)
-            if varies and name == "scan" and (function := _without_loop(equation)):
-                return self._follow_function(function, inputs)
-
-        operation = Operation(equation.primitive, params, inputs)
-        simple = not equation.effects and not any(core.jaxprs_in_params(params))
-        knowable = (simple or name.startswith("scatter")) and all(v.knowable for v in inputs)
-        operation.outputs = [
-            Value(kind.shape, kind.dtype, varies, None, knowable, operation)
-            for kind in kinds[len(inputs) :]
-        ]
-        return operation.outputs
-
-    def _follow_function(self, function: Callable[..., Any], inputs: list[Value]) -> list[Value]:
-        shapes = (jax.ShapeDtypeStruct(value.shape, value.dtype) for value in inputs)
-        return self.follow(jax.make_jaxpr(function)(*shapes), inputs)
+def primitives(jaxpr: core.Jaxpr, with_rules: bool = False) -> set[str]:
+    """The names of all that it holds, understood or not; if asked, in `custom_jvp` rules too."""
+    found = list(equations(jaxpr))
+    for rule, _ in filter(None, map(derivative_rule, list(found) if with_rules else [])):
+        found += equations(rule)
+    return {equation.primitive.name for equation in found}
 
 
-def _all_branches(branches: Sequence[Any]) -> Callable[..., Any]:
-    def function(index: Any, *operands: Any) -> list[Any]:
-        results = [core.jaxpr_as_fun(branch)(*operands) for branch in branches]
-        return [jax.lax.select_n(index, *choices) for choices in zip(*results, strict=True)]
+def scan_operands(operation: Operation) -> tuple[int, int]:
+    """How many operands every pass of a scan shares, and how many are carried."""
+    body = operation.params["jaxpr"]
 
-    return function
+    def same_rank(outer: Sequence[Value], inner: Sequence[Any]) -> int:
+        pairs = zip(outer, map(Value.typed, inner), strict=True)
+        return sum(len(a.shape) == len(b.shape) for a, b in pairs)
 
-
-def _without_loop(equation: core.JaxprEqn) -> Callable[..., Any] | None:
-    """A scan as a `vmap` if it carries nothing, and else unrolled; None if that is too long."""
-    body, length = equation.params["jaxpr"], equation.params["length"]
-
-    def same_rank(outer: Sequence[Any], inner: Sequence[Any]) -> int:
-        return sum(a.aval.ndim == b.ndim for a, b in zip(outer, inner, strict=True))
-
-    carried = same_rank(equation.outvars, body.out_avals)
-    whole = same_rank(equation.invars, body.in_avals)
-    step, shared = jax.jit(core.jaxpr_as_fun(body)), whole - carried
-    if not carried:
-        axes = (None,) * whole + (0,) * (len(equation.invars) - whole)
-        return jax.vmap(step, axes, axis_size=length)
-
-    def unrolled(*operands: Any) -> list[Any]:
-        carry, results = list(operands[shared:whole]), {}
-        for index in range(length)[:: -1 if equation.params["reverse"] else 1]:
-            slices = (jax.lax.index_in_dim(a, index, keepdims=False) for a in operands[whole:])
-            outputs = step(*operands[:shared], *carry, *slices)
-            carry, results[index] = outputs[:carried], outputs[carried:]
-        return carry + list(map(jnp.stack, zip(*map(results.get, range(length)), strict=True)))
-
-    return unrolled if 0 < length * (len(body.eqns) + _PER_PASS) <= _MOST_UNROLLED else None
+    carried = same_rank(operation.outputs, body.out_avals)
+    return same_rank(operation.inputs, body.in_avals) - carried, carried

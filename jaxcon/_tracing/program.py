@@ -1,7 +1,7 @@
 """A traced function with its data taken out, so that equal computations compare equal."""
 
 import functools
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -12,20 +12,38 @@ from jax.extend import core
 
 from jaxcon._tracing.identity import describe
 
+# What was worked out from a program is kept for this many of them, since each call traces anew.
+RECENT = 32
+
+
+def setting(name: str) -> Any:
+    """One of JAX's settings, as this thread sees it."""
+    return getattr(jax.config, name)
+
 
 class Program:
     """A function of (data, *inputs) to one array. It holds no array of the user's."""
 
     def __init__(self, jaxpr: core.Jaxpr) -> None:
         self.jaxpr = jaxpr
-        self.probe: Program | None = None  # Of its kinks, if they have been `smoothed`.
+        # What is derived from it is traced under these too, and then serves every equal program.
+        self._settings = [setting("jax_enable_x64"), setting("jax_default_matmul_precision")]
+        # If it has been `smoothed`: that of its kinks, and the user's own.
+        self.probe: Program | None = None
+        self.original: Program | None = None
 
     def __call__(self, data: Sequence[Array], *inputs: Array) -> Array:
         return jax.core.eval_jaxpr(self.jaxpr, [], *data, *inputs)[0]
 
+    def unsmoothed(self, data: Sequence[Array], x: Array) -> Array:
+        """The user's own function, from this one's data: constants, the user's, and the widths."""
+        if self.original is None:
+            return self(data, x)
+        return self.original(data[len(data) - len(self.original.jaxpr.invars) : -1], x)
+
     @functools.cached_property
     def _key(self) -> Hashable:
-        return describe(self.jaxpr)
+        return describe(self.jaxpr), self.original, *self._settings
 
     @functools.cached_property
     def _hash(self) -> int:
@@ -41,25 +59,21 @@ class Program:
             self._key = other._key  # The next comparison is then by identity.
         return self._key is other._key
 
-    @functools.cached_property
-    def primitives(self) -> frozenset[str]:
-        return frozenset(equation.primitive.name for equation in equations(self.jaxpr))
-
     @property
     def uses_named_axis(self) -> bool:
         """Whether it reads across the members of a batch, as `pmean` does."""
         return any(hasattr(effect, "name") for effect in self.jaxpr.effects)
 
 
-def equations(jaxpr: core.Jaxpr, seen: set[int] | None = None) -> Iterator[core.JaxprEqn]:
-    """Those of a jaxpr, and of each distinct one inside it."""
-    seen = set() if seen is None else seen
-    for equation in jaxpr.eqns:
-        yield equation
-        for inner in core.jaxprs_in_params(equation.params):
-            if id(inner) not in seen:
-                seen.add(id(inner))
-                yield from equations(inner, seen)
+def only_output(jaxpr: core.Jaxpr, index: int) -> Program:
+    """With its constants as inputs, and without the equations that only other outputs need."""
+    needed, kept = {id(jaxpr.outvars[index])}, []
+    for equation in reversed(jaxpr.eqns):
+        if equation.effects or needed.intersection(map(id, equation.outvars)):
+            needed.update(map(id, equation.invars))
+            kept.append(equation)
+    inputs, outputs = [*jaxpr.constvars, *jaxpr.invars], [jaxpr.outvars[index]]
+    return Program(jaxpr.replace(constvars=[], invars=inputs, outvars=outputs, eqns=kept[::-1]))
 
 
 class Staged(NamedTuple):

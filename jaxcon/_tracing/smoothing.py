@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend import core
 
 from jaxcon._arrays import concatenate, epsilon
-from jaxcon._tracing.kinks import Body, Node, Step, find_kinks, scan_operands
-from jaxcon._tracing.program import Program, Staged
+from jaxcon._tracing.kinks import Kinked, Site, find_kinks
+from jaxcon._tracing.operations import Operation, scan_operands
+from jaxcon._tracing.program import Program, only_output
 
 
 class Smoothed(NamedTuple):
@@ -87,91 +87,67 @@ _RULES: dict[str, Callable[..., Smoothed]] = {
 }
 
 
-def smoothed(staged: Staged, position: int) -> Staged | None:
-    """The function of x with one more argument, its widths, at `position`. None with no kinks.
+def smoothed(program: Program, zeros: Sequence[bool]) -> tuple[Program, list[Any]] | None:
+    """A program of (*constants, *data, widths, x), and those constants. None with no kinks.
 
-    Its program's `probe` has the same inputs, and gives each kink's argument and distance.
+    Its `probe` has the same inputs, and gives each kink's argument and distance. `zeros` says
+    which of the first data are a scalar zero.
     """
-    body = find_kinks(staged.program.jaxpr, staged.constants)
-    if not body.num_kinks:
+    kinked = find_kinks(program.jaxpr, zeros)
+    if not kinked.size:
         return None
 
     def both(*inputs: Array) -> tuple[Array, Array]:
         *data, widths, x = inputs
-        outputs, readings = _run(body, [*data, x], widths)
+        outputs, readings = _run(kinked, [*data, x], widths)
         return outputs[0], readings
 
-    data = [node.aval for node in body.inputs[:-1]]
-    x = body.inputs[-1].aval
-    widths = x.update(shape=(body.num_kinks,))
-    closed = jax.make_jaxpr(both)(*data, widths, x)
-    program, probe = (Program(_only_output(closed.jaxpr, index)) for index in (0, 1))
-    program.probe = probe
-    return Staged(program, [*closed.consts, *staged.constants], [*staged.used, position])
+    *data, x = (variable.aval for variable in program.jaxpr.invars)
+    closed = jax.make_jaxpr(both)(*data, x.update(shape=(kinked.size,)), x)
+    result = only_output(closed.jaxpr, 0)
+    result.probe, result.original = only_output(closed.jaxpr, 1), program
+    return result, list(closed.consts)
 
 
-def _only_output(jaxpr: core.Jaxpr, index: int) -> core.Jaxpr:
-    """With its constants as inputs, and without the equations that only other outputs need."""
-    needed, kept = {id(jaxpr.outvars[index])}, []
-    for equation in reversed(jaxpr.eqns):
-        if equation.effects or needed.intersection(map(id, equation.outvars)):
-            needed.update(map(id, equation.invars))
-            kept.append(equation)
-    inputs, outputs = [*jaxpr.constvars, *jaxpr.invars], [jaxpr.outvars[index]]
-    return jaxpr.replace(constvars=[], invars=inputs, outvars=outputs, eqns=kept[::-1])
-
-
-def _run(body: Body, inputs: Sequence[Any], widths: Array) -> tuple[list[Any], Array]:
+def _run(kinked: Kinked, inputs: Sequence[Any], widths: Array) -> tuple[list[Any], Array]:
     """The outputs; and each kink's argument and distance as a row."""
-    arrays = dict(zip(body.inputs, inputs, strict=True))
-
-    def get(node: Node) -> Any:
-        return arrays.get(node, node.constant)
-
-    kinked = [step for step in body.steps if step.num_kinks]
-    own = dict(zip(kinked, _split(widths, kinked), strict=True))
+    own = dict(zip(kinked.sites, _split(widths, list(kinked.sites.values())), strict=True))
     readings = [jnp.zeros((0, 2), widths.dtype)]
-    for step in body.steps:
-        operands = list(map(get, step.inputs))
-        if step in own:
-            apply = _kink if step.kink else _scan if step.name == "scan" else _cond
-            results, reading = apply(step, operands, own[step])
-            readings.append(reading)
-        else:
-            results = _bind(step, operands)
-        arrays.update(zip(step.outputs, results, strict=True))
-    return list(map(get, body.outputs)), concatenate(readings)
+
+    def apply(operation: Operation, operands: list[Any]) -> list[Any]:
+        if (site := kinked.sites.get(operation)) is None:
+            return operation.bind(*operands)
+        rule = _kink if site.kind else _scan if operation.name == "scan" else _cond
+        results, reading = rule(operation, site, operands, own[operation])
+        readings.append(reading)
+        return results
+
+    return kinked.body.run(inputs, apply), concatenate(readings)
 
 
-def _split(widths: Array, parts: Sequence[Step | Body]) -> list[Array]:
-    ends = list(accumulate(part.num_kinks for part in parts))
+def _split(widths: Array, parts: Sequence[Site | Kinked]) -> list[Array]:
+    ends = list(accumulate(part.size for part in parts))
     return jnp.split(widths, ends[:-1]) if parts else []
 
 
-def _bind(step: Step, operands: list[Any]) -> list[Any]:
-    inputs: list[Any] = [core.Var(atom.aval) for atom in step.equation.invars]
-    equation = step.equation.replace(invars=inputs)
-    alone = step.parent.replace(
-        constvars=[], invars=inputs, outvars=equation.outvars, eqns=[equation]
-    )
-    return jax.core.eval_jaxpr(alone, [], *operands)
-
-
-def _kink(step: Step, operands: list[Any], widths: Array) -> tuple[list[Any], Array]:
-    aval = step.outputs[0].aval
-    axes = {name: tuple(axes) for name, axes in step.equation.params.items() if name == "axes"}
-    width = widths.reshape(aval.shape).astype(aval.dtype)
-    value, *reading = _RULES[step.kink or ""](width, *map(jnp.asarray, operands), **axes)
-    columns = [jnp.broadcast_to(column, aval.shape).ravel() for column in reading]
+def _kink(
+    operation: Operation, site: Site, operands: list[Any], widths: Array
+) -> tuple[list[Any], Array]:
+    output = operation.outputs[0]
+    width = widths.reshape(output.shape).astype(output.dtype)
+    value, *reading = _RULES[site.kind](width, *map(jnp.asarray, operands), **operation.params)
+    columns = [jnp.broadcast_to(column, output.shape).ravel() for column in reading]
     return [value], lax.stop_gradient(jnp.stack(columns, axis=1).astype(widths.dtype))
 
 
-def _scan(step: Step, operands: list[Any], widths: Array) -> tuple[list[Any], Array]:
-    params, (shared, carried) = step.equation.params, scan_operands(step.equation)
+def _scan(
+    operation: Operation, site: Site, operands: list[Any], widths: Array
+) -> tuple[list[Any], Array]:
+    params, (shared, carried) = operation.params, scan_operands(operation)
 
     def one(carry: list[Any], given: tuple[list[Any], Array]) -> tuple[list[Any], Any]:
         inputs = [*operands[:shared], *carry, *given[0]]
-        outputs, readings = _run(step.bodies[0], inputs, given[1])
+        outputs, readings = _run(site.bodies[0], inputs, given[1])
         return outputs[:carried], (outputs[carried:], readings)
 
     carry, (stacked, readings) = lax.scan(
@@ -184,13 +160,13 @@ def _scan(step: Step, operands: list[Any], widths: Array) -> tuple[list[Any], Ar
     return carry + stacked, readings.reshape(-1, 2)
 
 
-def _cond(step: Step, operands: list[Any], widths: Array) -> tuple[list[Any], Array]:
-    def branch(taken: Body, own: Array, *inputs: Any) -> tuple[list[Any], Array]:
+def _cond(_: Operation, site: Site, operands: list[Any], widths: Array) -> tuple[list[Any], Array]:
+    def branch(taken: Kinked, own: Array, *inputs: Any) -> tuple[list[Any], Array]:
         outputs, readings = _run(taken, inputs, own)
         # The kinks of the other branches are nowhere near.
-        absent = (jnp.full((body.num_kinks, 2), jnp.inf, own.dtype) for body in step.bodies)
-        pairs = zip(step.bodies, absent, strict=True)
+        absent = (jnp.full((body.size, 2), jnp.inf, own.dtype) for body in site.bodies)
+        pairs = zip(site.bodies, absent, strict=True)
         return outputs, concatenate([readings if body is taken else rows for body, rows in pairs])
 
-    pairs = zip(step.bodies, _split(widths, step.bodies), strict=True)
+    pairs = zip(site.bodies, _split(widths, site.bodies), strict=True)
     return lax.switch(operands[0], [functools.partial(branch, *p) for p in pairs], *operands[1:])

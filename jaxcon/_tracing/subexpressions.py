@@ -10,41 +10,32 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array
-from jax.extend import core
 
 from jaxcon._arrays import PyTree
+from jaxcon._tracing.operations import Operation, read_as_written
 
 
 def without_repeats(function: Callable[[PyTree], Array], x: PyTree) -> Array:
-    """function(x), with equations that repeat an earlier one left out."""
-    closed = jax.make_jaxpr(function)(x)
-    earlier: dict[Hashable, Any] = {}
-    renamed: dict[int, Any] = {}
-    kept = []
-    for equation in closed.jaxpr.eqns:
-        equation = equation.replace(invars=[renamed.get(id(v), v) for v in equation.invars])
-        first = earlier.setdefault(_signature(equation), equation)
-        if first is equation:
-            kept.append(equation)
-        else:
-            renamed.update(zip(map(id, equation.outvars), first.outvars, strict=True))
-    outputs = [renamed.get(id(v), v) for v in closed.jaxpr.outvars]
-    jaxpr = core.ClosedJaxpr(closed.jaxpr.replace(eqns=kept, outvars=outputs), closed.consts)
-    return core.jaxpr_as_fun(jaxpr)(*jax.tree.leaves(x))[0]
+    """function(x), with operations that repeat an earlier one left out."""
+    earlier: dict[Hashable, list[Any]] = {}
+
+    def once(operation: Operation, operands: list[Any]) -> list[Any]:
+        signature = _signature(operation, operands)
+        if signature not in earlier:
+            earlier[signature] = operation.bind(*operands)
+        return earlier[signature]
+
+    return read_as_written(jax.make_jaxpr(function)(x)).run(jax.tree.leaves(x), once)[0]
 
 
-def _signature(equation: Any) -> Hashable:
-    """Equal for two equations only if they have the same results."""
-    unused = any(isinstance(v, core.DropVar) for v in equation.outvars)
-    if equation.effects or unused:
-        return id(equation)
-    operands = tuple(
-        (v.aval, np.asarray(v.val).tobytes()) if isinstance(v, core.Literal) else id(v)
-        for v in equation.invars
+def _signature(operation: Operation, operands: list[Any]) -> Hashable:
+    """Equal for two operations only if they have the same results. The operands must live on."""
+    given = tuple(
+        (jax.typeof(array), np.asarray(array).tobytes()) if value.literal else id(array)
+        for value, array in zip(operation.inputs, operands, strict=True)
     )
-    signature = (equation.primitive, operands, tuple(sorted(equation.params.items())))
     try:
-        hash(signature)
+        hash(operation.settings)
     except TypeError:
-        return id(equation)
-    return signature
+        return operation
+    return (operation.settings, given) if operation.is_pure else operation

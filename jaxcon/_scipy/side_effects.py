@@ -1,8 +1,7 @@
-"""Whether anything that a function can read has changed since it was traced.
+"""Whether a call has changed anything that a function can reach, as one that counts calls does.
 
-A snapshot is a digest of the function's code, of its closure and the globals that it names, and of
-all that those hold. Pickle does the walking, and nothing is ever loaded. Whatever pickle cannot see
-into gives no snapshot, so the function is traced again.
+Pickle walks the function's closure, the globals that it names, and all that those hold; nothing is
+ever loaded. This decides only where a function runs. No result is kept on its word.
 """
 
 import contextlib
@@ -12,7 +11,7 @@ import io
 import pickle
 import sys
 from types import CodeType, FunctionType, ModuleType
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -24,23 +23,18 @@ _LIBRARIES = (sys.stdlib_module_names - {"__main__", "test"}) | {
     *("jax", "jaxlib", "jaxtyping", "numpy", "scipy", "pandas"),
     *("equinox", "flax", "lineax", "optax", "diffrax", "jaxcon"),
 }
-_MOST_OBJECTS = 20_000  # Beyond this many, tracing again is quicker.
+_MOST_OBJECTS = 20_000  # Beyond this many, the walk takes longer than a solve.
 JITTED: Any = type(jax.jit(lambda: None))
 
 
-class Snapshot(NamedTuple):
-    digest: bytes
-    identities: list[Any]  # The digest holds the ids of these, so it is void once one is freed.
-
-
-def snapshot(value: Any) -> Snapshot | None:
+def state_of(value: Any) -> bytes | None:
+    """A digest of all that it can reach. None if pickle cannot see into some of that."""
     stream = io.BytesIO()
-    describer = _Describer(stream)
     try:
-        describer.dump(value)
+        _Describer(stream).dump(value)
     except Exception:  # Any object's own `__reduce__` may refuse, in its own way.
         return None
-    return Snapshot(hashlib.sha1(stream.getbuffer()).digest(), describer.identities)
+    return hashlib.sha1(stream.getbuffer(), usedforsecurity=False).digest()
 
 
 def arrays_in(value: Any) -> list[np.ndarray]:
@@ -54,7 +48,6 @@ def arrays_in(value: Any) -> list[np.ndarray]:
 class _Describer(pickle.Pickler):
     def __init__(self, stream: io.BytesIO) -> None:
         super().__init__(stream, pickle.HIGHEST_PROTOCOL)
-        self.identities: list[Any] = []
         self.count = 0
 
     def reducer_override(self, value: Any) -> Any:
@@ -65,17 +58,13 @@ class _Describer(pickle.Pickler):
         # As state, which pickle writes after it has noted the object, so that cycles end.
         return NotImplemented if state is None else (object, (), state)
 
-    def _identity(self, value: Any) -> int:
-        self.identities.append(value)
-        return id(value)
-
     def _state(self, value: Any) -> Any:
         if type(value) is np.ndarray and not value.dtype.hasobject:
             return digest(value)
         if isinstance(value, FunctionType):
-            return self._identity(value.__code__), _surroundings(value)
+            return id(value.__code__), _surroundings(value)
         if isinstance(value, type):
-            return self._identity(value), None if _in_library(value.__module__) else _members(value)
+            return id(value), None if _in_library(value.__module__) else _members(value)
         if isinstance(value, ModuleType):
             return value.__name__ if _in_library(value.__name__) else None
         if isinstance(value, property):
@@ -83,7 +72,7 @@ class _Describer(pickle.Pickler):
         if isinstance(value, staticmethod | classmethod):
             return [value.__func__]
         if isinstance(value, jax.Array | JITTED):  # JAX itself never traces a jit again.
-            return self._identity(value)
+            return id(value)
         return None
 
 
