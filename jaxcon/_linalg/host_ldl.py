@@ -15,11 +15,14 @@ from typing import Any
 
 import numpy as np
 
+from jaxcon._linalg.exiting import host_call
+
 _MOST_PATTERNS = 4
 # Members keep a factor each until their matrices have this many entries together; then they share.
 _MOST_ENTRIES = 2**23
 
 
+@host_call
 def inertia(
     key: np.ndarray, starts: np.ndarray, rows: np.ndarray, entries: np.ndarray
 ) -> np.ndarray:
@@ -34,6 +37,7 @@ def inertia(
     return counts.reshape(*entries.shape[:-1], 2)
 
 
+@host_call
 def solve(
     key: np.ndarray, starts: np.ndarray, rows: np.ndarray, entries: np.ndarray, right: np.ndarray
 ) -> np.ndarray:

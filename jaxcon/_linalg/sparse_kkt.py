@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from jaxcon._arrays import add_at, concatenate, take, varying_like
 from jaxcon._linalg import host_ldl
+from jaxcon._linalg.exiting import leave_at_exit
 from jaxcon._linalg.foreign import registered
 from jaxcon._linalg.matrix import Pattern, Sparse
 
@@ -93,6 +94,7 @@ class SparseSystem:
 
 
 def _on_host(function: Callable[..., np.ndarray], like: Array, *given: Array | np.ndarray) -> Array:
+    leave_at_exit()
     arrays = varying_like(list(map(jnp.asarray, given)), given)
     if jax.default_backend() == "cpu":
         result = jax.ShapeDtypeStruct(like.shape, like.dtype)
