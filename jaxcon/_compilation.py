@@ -88,7 +88,7 @@ def compiled(function: Callable[P, T]) -> Callable[P, T]:
 
 def _mesh_of(arrays: list[Any]) -> contextlib.AbstractContextManager[Any]:
     """The mesh with explicit axes that any of the arrays lies on, if the caller has set none."""
-    if jax.device_count() > 1 and jax.sharding.get_abstract_mesh().empty:
+    if jax.sharding.get_abstract_mesh().empty:
         for mesh in (jax.typeof(array).sharding.mesh for array in arrays):
             if mesh.explicit_axes:
                 return jax.sharding.use_abstract_mesh(mesh)
@@ -138,5 +138,10 @@ def _has_quick() -> bool:
     return True
 
 
+def on_one_device() -> bool:
+    """A mesh of one device types its arrays as one of several does."""
+    return jax.device_count() == 1 and jax.sharding.get_abstract_mesh().empty
+
+
 def on_one_cpu() -> bool:
-    return jax.default_backend() == "cpu" and jax.device_count() == 1
+    return jax.default_backend() == "cpu" and on_one_device()

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcon._arrays import PyTree
-from jaxcon._compilation import on_one_cpu
+from jaxcon._compilation import on_one_cpu, on_one_device
 
 T = TypeVar("T")
 
@@ -23,24 +23,28 @@ _TILE_ENTRIES, _LEAST_LANES = 2**17, 96
 
 def over_lanes(kernel: Callable[..., PyTree]) -> Callable[..., PyTree]:
     """From a function of arrays with lanes last, to one of a single member's that can be mapped."""
-    run: Any = jax.jit(kernel)
-    if jax.device_count() == 1:  # Merging a sharded batch into the lanes would gather it.
-        run = jax.custom_batching.custom_vmap(run)
+    plain = jax.jit(kernel)
+    merging: Any = jax.custom_batching.custom_vmap(plain)
 
-        @run.def_vmap
-        def merged(size: int, is_batched: PyTree, *inputs: PyTree) -> tuple[PyTree, PyTree]:
-            def merge(array: Array, batched: bool) -> Array:
-                array = array if batched else jnp.broadcast_to(array, (size, *array.shape))
-                return lax.collapse(jnp.moveaxis(array, 0, -1), array.ndim - 2)
+    @merging.def_vmap
+    def merged(size: int, is_batched: PyTree, *inputs: PyTree) -> tuple[PyTree, PyTree]:
+        def merge(array: Array, batched: bool) -> Array:
+            array = array if batched else jnp.broadcast_to(array, (size, *array.shape))
+            return lax.collapse(jnp.moveaxis(array, 0, -1), array.ndim - 2)
 
-            def part(array: Array) -> Array:
-                parted = array.reshape(*array.shape[:-1], array.shape[-1] // size, size)
-                return jnp.moveaxis(parted, -1, 0)
+        def part(array: Array) -> Array:
+            parted = array.reshape(*array.shape[:-1], array.shape[-1] // size, size)
+            return jnp.moveaxis(parted, -1, 0)
 
-            outputs = run(*jax.tree.map(merge, list(inputs), is_batched))
-            return jax.tree.map(part, outputs), jax.tree.map(lambda _: True, outputs)
+        if size == 0:  # Merged, an empty batch would not say how many lanes a member has.
+            axes = jax.tree.map(lambda batched: 0 if batched else None, is_batched)
+            outputs = jax.vmap(kernel, tuple(axes))(*inputs)
+        else:
+            outputs = jax.tree.map(part, merging(*jax.tree.map(merge, list(inputs), is_batched)))
+        return outputs, jax.tree.map(lambda _: True, outputs)
 
     def of_member(*inputs: PyTree) -> PyTree:
+        run = merging if on_one_device() else plain  # Merging a sharded batch would gather it.
         outputs = run(*jax.tree.map(lambda array: array[..., None], inputs))
         return jax.tree.map(lambda array: array[..., 0], outputs)
 

@@ -48,7 +48,7 @@ def on_mesh_of(data: PyTree, x: Array) -> Any:
 
     What mending adds can be batched over such axes only if it was traced on their mesh.
     """
-    if jax.device_count() > 1 and jax.typeof(x).sharding.mesh.empty:
+    if jax.typeof(x).sharding.mesh.empty:
         for mesh in (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(data)):
             if mesh.explicit_axes:
                 return jax.typeof(x).update(sharding=jax.NamedSharding(mesh, jax.P(None)))

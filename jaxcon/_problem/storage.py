@@ -108,7 +108,7 @@ def _analyse(
 
     leaves = detection.leaf_values(problem)
     kinds = tuple((value.shape, value.dtype, value.knowable) for value in leaves)
-    programs = tuple((type(function.program), function.program) for function in problem.functions)
+    programs = tuple(function.program for function in problem.functions), problem.is_adapted
     earlier = _findings(programs, problem.layouts, kinds, usable, second_order, given, may_run)
     for storage, chosen, premises in list(earlier):
         if all(describe_array(leaves[index].known) == own for index, own in premises.items()):

@@ -1,5 +1,6 @@
 """How the members of a batch step together: how many at a time, and along which axis."""
 
+import jax
 import numpy as np
 
 from jaxcon._compilation import on_one_cpu
@@ -15,6 +16,9 @@ _MOST_SPARSE_MEMBERS = 16
 
 def suits_lanes_last(problem: FlatProblem) -> bool:
     """Whether a Newton step needs neither LAPACK nor autodiff, which want the batch first."""
+    mesh = jax.sharding.get_abstract_mesh()
+    if mesh.explicit_axes or mesh.manual_axes:  # Only JAX's own rules keep such arrays' types.
+        return False
     if problem.is_adapted or any(function.program.jaxpr.effects for function in problem.functions):
         return False
     if problem.storage in ("banded", "sparse"):

@@ -53,6 +53,8 @@ def run(
             states,
             is_batched[1],
         )
+        if size == 0:
+            return states, jax.tree.map(lambda _: True, states)
         whole = chunk_size is None or not isinstance(size, int) or size <= chunk_size
         flags = is_batched[0], jax.tree.map(lambda _: True, states)
         one, axis = functools.partial(_unless_done, advance), 0

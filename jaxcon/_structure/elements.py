@@ -8,10 +8,9 @@ is that of one stage, whatever the horizon.
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxcon._arrays import add_at, concatenate, take
 from jaxcon._linalg.lanes import over_lanes
@@ -45,11 +44,9 @@ class _Pass(NamedTuple):
 
     def run(self, inputs: Array) -> Array:
         """From (x, data, weights) to the sums, with the members of a batch last."""
-        members = inputs.shape[-1]
-        lanes = take(inputs, self.inputs.ravel()).reshape(
-            len(self.inputs), self.inputs.shape[1] * members
-        )
-        outputs = take(self.tape(lanes).reshape(-1, members), self.sources)
+        # Each reshape only merges axes or only splits one, as a sharded batch needs.
+        lanes = lax.collapse(take(inputs, self.inputs), 1)
+        outputs = take(self.tape(lanes).ravel().reshape(-1, inputs.shape[-1]), self.sources)
         return add_at(self.size, self.targets, self.factors.astype(inputs.dtype)[:, None] * outputs)
 
 
@@ -63,7 +60,7 @@ class Elements:
         outputs = [unrolled(p.jaxpr, [*data, x])[0] for p, data in programs]
         roots = np.concatenate([graph.add(output, x).ravel() for output in outputs])
         self.size, self.height = size, len(roots)
-        self._data = _data_program(graph, [value for _, data in programs for value in data])
+        self._data = _data_program(graph, programs)
 
         terms, rows = _lay_out(graph, *_split_sums(graph, roots))
         self.num_lanes = terms.shape[1]
@@ -140,14 +137,16 @@ class Elements:
         return values, gradient, Sparse(jacobian, self.jacobian), Sparse(hessian, self.hessian)
 
 
-def _data_program(graph: Graph, inputs: list[Value]) -> Any:
+def _data_program(graph: Graph, programs: Sequence[tuple[Program, list[Value]]]) -> Any:
+    inputs = [value for _, values in programs for value in values]
+
     def data(arrays: list[Array]) -> Array:
         parts = map(jnp.asarray, Body(inputs, needed_for(graph.data), graph.data).run(arrays))
         return concatenate(
             [jnp.zeros(0, graph.dtype), *(a.ravel().astype(graph.dtype) for a in parts)]
         )
 
-    return stage(data, [jax.ShapeDtypeStruct(value.shape, value.dtype) for value in inputs])
+    return stage(data, [v.aval for program, _ in programs for v in program.jaxpr.invars[:-1]])
 
 
 def _split_sums(graph: Graph, roots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

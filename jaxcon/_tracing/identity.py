@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import hashlib
-from collections.abc import Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from itertools import chain, compress
 from types import FunctionType, MethodType
 from typing import Any
@@ -19,12 +19,22 @@ from jaxcon._tracing.operations import derivative_rule
 # A derivative rule calls its own function, so it is followed only to the order that solvers use.
 _RULE_DEPTH = 3
 _VJP_PARAMS = ("fwd_jaxpr_thunk", "bwd", "out_trees")
+_UNTRACED = "untraced"  # Noted among what is known, once a rule could not be traced alone.
 _CALLBACK_DEPTH = 8  # Of closures within closures.
 
 
 def describe(jaxpr: core.Jaxpr) -> Hashable:
     """Equal only for equal programs. What cannot be compared makes a program equal to no other."""
-    return _describe_jaxpr(jaxpr, _RULE_DEPTH, {})
+    known: dict[Any, Any] = {}
+    description = _describe_jaxpr(jaxpr, _RULE_DEPTH, known)
+    if _UNTRACED not in known:
+        return description
+    # Some rule refuses a derivative in all its operands. So it is described where it is used.
+    function, last = functools.partial(jax.core.eval_jaxpr, jaxpr, []), len(jaxpr.invars) - 1
+    for first, forward in ((0, False), (last, False), (last, True)):
+        if (closed := _derivative(function, jaxpr, first, forward)) is not None:
+            return description, _describe_jaxpr(closed, 1, known)
+    return object()
 
 
 def digest(*arrays: Any) -> bytes:
@@ -73,7 +83,7 @@ def _describe_setting(name: str, value: Any, depth: int, known: dict[Any, Any]) 
         return _describe_jaxpr(value, depth, known)
     if isinstance(value, tuple | list):
         return tuple(_describe_setting(name, part, depth, known) for part in value)
-    if name == "callback":
+    if name in ("callback", "policy"):
         return _describe_callback(value, _CALLBACK_DEPTH)
     try:
         hash(value)
@@ -85,42 +95,51 @@ def _describe_setting(name: str, value: Any, depth: int, known: dict[Any, Any]) 
 def _describe_rules(eqn: core.JaxprEqn, depth: int, known: dict[Any, Any]) -> dict[str, Any]:
     """What stands for the parameters that hold a derivative rule: what that rule computes.
 
-    Each trace wraps a rule afresh, and it may read data that the function itself does not. One that
-    cannot be traced stays, and so equals only itself.
+    Each trace wraps a rule afresh, and it may read data that the function itself does not.
     """
-    names = [name for name in ("jvp_jaxpr_fun", *_VJP_PARAMS) if name in eqn.params]
-    if not (names and depth):
-        return dict.fromkeys(names)
-    rule = derivative_rule(eqn) if "jvp_jaxpr_fun" in names else _backward_rule(eqn)
+    blank = dict.fromkeys(name for name in ("jvp_jaxpr_fun", *_VJP_PARAMS) if name in eqn.params)
+    if not (blank and depth):
+        return blank
+
+    def call(*inputs: Any) -> Any:
+        return eqn.primitive.bind(*inputs, **eqn.primitive.get_bind_params(eqn.params))
+
+    if "jvp_jaxpr_fun" in blank:
+        rule, constants = derivative_rule(eqn) or (None, ())
+    else:
+        rule, constants = _derivative(call, eqn, eqn.params.get("num_consts", 0)), ()
     if rule is None:
-        return {}
-    found = _describe_jaxpr(rule[0], depth - 1, known), *map(describe_array, rule[1])
-    return dict.fromkeys(names) | {"rule": frozenset([found])}  # A set is not walked again.
+        known[_UNTRACED] = True
+        return blank
+    found = _describe_jaxpr(rule, depth - 1, known), *map(describe_array, constants)
+    return blank | {"rule": frozenset([found])}  # A set is not walked again.
 
 
-def _backward_rule(eqn: core.JaxprEqn) -> Any:
-    """The program of both passes of a `custom_vjp`, and its constants. None if they raise."""
+def _derivative(function: Callable[..., Any], like: Any, first: int, forward: bool = False) -> Any:
+    """Its program, in the inputs from `first` on, or None. `like` has the inputs and outputs."""
 
     def moves(atom: Any) -> bool:
         return jnp.issubdtype(atom.aval.dtype, jnp.inexact)
 
-    def both(inputs: list[Any], cotangents: list[Any]) -> Any:
-        def call(moved: dict[int, Any]) -> list[Any]:
-            given = (moved.get(*pair) for pair in enumerate(inputs))
-            outputs = eqn.primitive.bind(*given, **eqn.primitive.get_bind_params(eqn.params))
-            return list(compress(outputs, map(moves, eqn.outvars)))
+    def differentiated(inputs: list[Any], tangents: Any, cotangents: list[Any]) -> Any:
+        def of_moved(moved: dict[int, Any]) -> list[Any]:
+            outputs = function(*(moved.get(*pair) for pair in enumerate(inputs)))
+            return list(compress(outputs, map(moves, like.outvars)))
 
-        places = range(eqn.params["num_consts"], len(inputs))
-        outputs, pull_back = jax.vjp(call, {i: inputs[i] for i in places if moves(eqn.invars[i])})
+        moved = {index: inputs[index] for index in tangents}
+        if forward:
+            return jax.jvp(of_moved, (moved,), (tangents,))
+        outputs, pull_back = jax.vjp(of_moved, moved)
         return outputs, pull_back(cotangents)
 
     try:
-        closed = jax.make_jaxpr(both)(
-            [atom.aval for atom in eqn.invars], [v.aval for v in filter(moves, eqn.outvars)]
+        return jax.make_jaxpr(differentiated)(
+            [atom.aval for atom in like.invars],
+            {i: atom.aval for i, atom in enumerate(like.invars) if i >= first and moves(atom)},
+            [atom.aval for atom in filter(moves, like.outvars)],
         )
-    except Exception:  # If the user's rule raises, it will again when a derivative is taken.
+    except Exception:  # Each of JAX's rules, and each library, refuses in its own way.
         return None
-    return closed, ()
 
 
 class _Same:

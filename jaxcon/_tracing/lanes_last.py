@@ -104,8 +104,7 @@ class _Lanes:
             operation.inputs,
         )
         shape, first = operation.outputs[0].shape, inputs[0]
-        bind = functools.partial(operation.bind, sharding=None, out_sharding=None)
-        spread = map(self.with_lanes, arrays, inputs)
+        bind, spread = operation.bind, map(self.with_lanes, arrays, inputs)
         if form is Form.ENTRYWISE:
             return bind(*(self.spread(array, shape) for array in spread))
         is_vector = (
