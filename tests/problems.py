@@ -1,8 +1,14 @@
 """Problems with known solutions, as keywords of `minimize`."""
 
+import contextlib
+import re
+from unittest import mock
+
 import jax
 import jax.numpy as jnp
 import numpy as np
+
+from jaxcon._tracing.operations import primitives
 
 close = np.testing.assert_allclose
 
@@ -46,6 +52,26 @@ def recording(function, points):
     return recorded
 
 
+@contextlib.contextmanager
+def compilations():
+    seen = []
+
+    def listener(event, *_, **__):
+        seen.extend([event] * event.endswith("backend_compile_duration"))
+
+    jax.monitoring.register_event_duration_secs_listener(listener)
+    yield seen
+    jax.monitoring.unregister_event_duration_listener(listener)
+
+
 def lowers_for_cuda_without_callbacks(function, *args):
-    text = jax.jit(function).trace(*args).lower(lowering_platforms=("cuda",)).as_text()
-    return "callback" not in text
+    """As a machine with a GPU would trace it, with no call to Python or to a CPU's library."""
+    # JAX keeps the traces for each default device apart, so none made for the CPU is used here.
+    with mock.patch("jax.default_backend", lambda: "gpu"), jax.default_device(jax.devices()[0]):
+        traced = jax.jit(function).trace(*args)
+    if any("callback" in name for name in primitives(traced.jaxpr.jaxpr)):
+        return False
+    targets = re.findall(
+        r"custom_call @(\w+)", traced.lower(lowering_platforms=("cuda",)).as_text()
+    )
+    return not any(re.search("callback|jaxcon|lapack", target) for target in targets)

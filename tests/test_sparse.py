@@ -1,5 +1,6 @@
 """The sparse path agrees with the dense one."""
 
+import os
 import subprocess
 import sys
 
@@ -17,7 +18,7 @@ from jaxcon._linalg.sparse_kkt import SparseSystem
 from jaxcon._problem.flattening import flatten
 from jaxcon._problem.storage import choose_storage
 from jaxcon._structure.colouring import Compression
-from tests.problems import close
+from tests.problems import close, lowers_for_cuda_without_callbacks
 
 N = 12
 
@@ -86,17 +87,16 @@ def test_auto_keeps_dense_problems_dense():
         lambda x, data: jnp.fft.fft(x).real,
     ],
 )
-def test_a_pattern_holds_for_any_data_or_is_refused(rows):
-    x, data = jnp.linspace(1, 2, 5), jnp.array([3.0, 0, 1, 4, 2])
+def test_a_pattern_holds_for_any_data(rows):
+    x, data = jnp.linspace(1, 2, 5), jnp.array([[3.0, 0, 1, 4, 2], [0, 4, 0, 2, 1]])
+    flat = flatten(jaxcon.Problem(lambda x, _: x @ x, x, (data[0],), rows))
+    found = choose_storage(flat, "sparse", ("sparse",), False, None).sparsity.of_jacobian
 
-    def jacobian(data):
-        flat = flatten(jaxcon.Problem(lambda x, _: x @ x, x, (data,), rows))
-        return choose_storage(flat, "sparse", ("sparse",), False, None).jacobian(x).dense()
+    def jacobians(data):
+        ours = found.derivative(lambda x: rows(x, data), x).dense()
+        return ours, jax.jacobian(rows)(x, data)
 
-    try:
-        close(jax.jit(jacobian)(data), jax.jacobian(rows)(x, data), atol=1e-12)
-    except NotImplementedError as refusal:
-        assert "`sparsity=`" in str(refusal)
+    close(*jax.jit(jax.vmap(jacobians))(data), atol=1e-12)
 
 
 def test_a_given_pattern_is_used_and_a_wrong_one_is_no_success():
@@ -158,6 +158,42 @@ def test_eliminating_slack_rows_changes_neither_inertia_nor_solution(backend, mo
     found, ok = jax.jit(jax.vmap(solve))(jnp.array([0.0, -9.0, jnp.nan]))
     assert ok.tolist() == [True, False, False] and np.isnan(found[2, :12]).all()
     close(found[0], np.linalg.solve(whole, right), atol=1e-8)
+
+
+def test_the_host_solver_does_not_pass_for_one_on_the_device():
+    def factorize(shift):
+        return random_system(1)[0].factorize(shift)[1]
+
+    assert jax.jit(factorize)(0.0)
+    assert not lowers_for_cuda_without_callbacks(factorize, 0.0)
+
+
+def test_a_batch_off_the_cpu(monkeypatch):
+    def solve(p):
+        solver = PrimalDual(linear_solver="sparse")
+        pairs = dict(equality=lambda x: x[::2] - x[1::2], solver=solver, chunk_size=2000)
+        return minimize(lambda x: jnp.sum((x - p) ** 2), jnp.zeros(4), **pairs).x
+
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    close(jax.jit(jax.vmap(solve))(jnp.arange(8.0).reshape(2, 4))[:, ::2], [[0.5, 2.5], [4.5, 6.5]])
+
+
+def test_a_process_exits_with_solves_under_way():
+    script = """if True:
+        import threading, jax, jax.numpy as jnp, jaxcon
+        @jax.jit
+        def solve(p):
+            valley = lambda x: jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (p - x[:-1]) ** 2)
+            solver = jaxcon.PrimalDual(linear_solver="sparse")
+            return jaxcon.minimize(valley, -jnp.ones(3000), solver=solver).x
+        for p in (1.0, 1.1, 1.2):
+            solve(p)
+        threading.Thread(target=solve, args=(1.3,)).start()
+    """
+    environment = os.environ | {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
+    command = [sys.executable, "-c", script]
+    ended = subprocess.run(command, env=environment, capture_output=True, timeout=300, check=False)
+    assert ended.returncode == 0 and b"Traceback" not in ended.stderr, ended.stderr
 
 
 def test_an_error_on_the_host_is_raised(monkeypatch):

@@ -1,7 +1,7 @@
 """What is traced again, what is compiled again, what is freed; and JAX's other transformations."""
 
-import contextlib
 import gc
+import sys
 import types
 import weakref
 
@@ -12,21 +12,9 @@ import pytest
 
 import jaxcon
 from jaxcon import _compilation, minimize
-from tests.problems import close, recording
+from tests.problems import close, compilations, distance, recording
 
 GLOBAL_CENTRE = np.zeros(2)
-
-
-@contextlib.contextmanager
-def compilations():
-    seen = []
-
-    def listener(event, *_, **__):
-        seen.extend([event] * event.endswith("backend_compile_duration"))
-
-    jax.monitoring.register_event_duration_secs_listener(listener)
-    yield seen
-    jax.monitoring.unregister_event_duration_listener(listener)
 
 
 class Holder:
@@ -67,6 +55,54 @@ def test_changed_data_are_seen_whatever_holds_them(either_default):
         array[:] = GLOBAL_CENTRE[:] = centre
         for objective, args in problems:
             close(minimize(objective, np.zeros(2), args).x, centre, rtol=1e-4)
+
+
+def test_data_that_no_walk_of_the_function_would_find_are_seen(monkeypatch, tmp_path):
+    config, wave, path = types.ModuleType("config"), types.ModuleType("wave"), tmp_path / "a.npy"
+    monkeypatch.setitem(sys.modules, "config", config)
+
+    class Forgetful:
+        def __getstate__(self):
+            return {}
+
+    def imported(x):
+        import config
+
+        return distance(x, config.centre)
+
+    def from_args(x, holder):
+        return distance(x, holder.centre)
+
+    forgetful = Forgetful()
+    problems = [
+        (from_args, (config,)),
+        (from_args, (forgetful,)),
+        (imported, ()),
+        (lambda x: distance(x, getattr(config, "".join(["cen", "tre"]))), ()),
+        (lambda x: distance(x, wave.centre), ()),
+        (lambda x: distance(x, np.load(path)), ()),
+    ]
+    for centre in np.array([[1.0, 2.0], [3.0, 4.0]]):
+        config.centre = wave.centre = forgetful.centre = centre
+        np.save(path, centre)
+        for objective, args in problems:
+            close(minimize(objective, np.zeros(2), args).x, centre, rtol=1e-4)
+
+
+@pytest.mark.parametrize("refuses_data", [False, True])
+def test_a_backward_rule_is_compared_by_what_it_computes(refuses_data):
+    def program(slope):
+        line = jax.custom_vjp(lambda x, p: 0 * x * p)
+
+        def forward(x, p):
+            assert not (refuses_data and p.perturbed)
+            return line(x.value, p.value), None
+
+        line.defvjp(forward, lambda _, change: (slope * change, None), symbolic_zeros=True)
+        problem = jaxcon.Problem(lambda x, p: line(x, p), 1.0, (1.0,))
+        return jaxcon.PrimalDual()._flatten(problem).objective.program
+
+    assert program(2.0) == program(2.0) != program(4.0)
 
 
 def test_a_loop_of_your_own_sees_changed_data():
@@ -134,6 +170,15 @@ def test_executables_go_with_their_functions(monkeypatch):
     alive, *dropped = [run(kept), *(run(lambda x, k=k: x**k) for k in range(2, 8))]
     gc.collect()
     assert alive() is not None and [call() is None for call in dropped[:4]] == [True] * 4
+
+
+def test_a_function_that_lives_on_keeps_a_bounded_number_of_executables(monkeypatch):
+    monkeypatch.setattr(_compilation, "_MOST_EXECUTABLES", 2)
+    monkeypatch.setattr(_compilation, "_executables", {})
+    value = _compilation.compiled(lambda problem: problem.objective(problem.start))
+    for k in range(2, 8):
+        assert value(jaxcon.PrimalDual()._flatten(jaxcon.Problem(pow, 2.0, (k,)))) == 2**k
+    assert len(_compilation._executables) == 3
 
 
 def test_the_scipy_front_compiles_once_for_changing_data(float32):
