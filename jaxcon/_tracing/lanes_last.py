@@ -91,9 +91,9 @@ class _Lanes:
         if [a.shape for a in results] == [(*v.shape, self.count) for v in operation.outputs]:
             return results
         # Some of JAX's own rules, as for a bitcast, take the batch to be first.
-        pairs = zip(arrays, has_lanes, strict=True)
-        arrays = [jnp.moveaxis(array, -1, 0) if flag else array for array, flag in pairs]
-        axes = tuple(0 if flag else None for flag in has_lanes)
+        axis, pairs = -1 if operation.name else 0, zip(arrays, has_lanes, strict=True)
+        arrays = [jnp.moveaxis(array, -1, axis) if flag else array for array, flag in pairs]
+        axes = tuple(axis if flag else None for flag in has_lanes)
         return jax.vmap(operation.bind, axes, out_axes=-1)(*arrays)
 
     def _by_rule(self, operation: Operation, arrays: list[Any], has_lanes: list[bool]) -> list[Any]:
