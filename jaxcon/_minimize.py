@@ -66,8 +66,8 @@ def minimize(
 ) -> Solution:
     """Minimise f(x) + r(x) subject to c(x) = 0, g(x) ≤ 0 and lower ≤ x ≤ upper.
 
-    `jit`, `vmap`, `grad`, `jvp` and sharding apply from outside. Functions are traced again
-    when anything that they read has changed, and compiled again only if their program has.
+    `jit`, `vmap`, `grad`, `jvp` and sharding apply from outside. Each call traces the functions,
+    so it sees their data as they are now, and compiles only if their program is new.
     They may have only one mode of differentiation; and with `PrimalDual`, only first derivatives,
     or kinks such as `abs`, `maximum` and a norm at zero.
 

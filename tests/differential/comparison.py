@@ -76,11 +76,13 @@ def compare(seed):
     agree("Jacobian", ours[1], jacobians)
     agree("Hessian", ours[2], hessians)
     agree("values without repeats", ours[3], rows)
-    batch = rows, gradients
-    if any(np.isnan(array[:, :HEALTHY]).any() for array in ours[4:]):
-        batch = jax.jit(jax.vmap(first_order))(xs, ps)  # JAX's own convolutions spread a NaN.
-    agree("a batch's values", ours[4].T[:HEALTHY], batch[0][:HEALTHY])
-    agree("a batch's gradients", ours[5].T[:HEALTHY], batch[1][:HEALTHY])
+    batch = np.vstack(ours[4:]).T[:HEALTHY]
+    try:
+        agree("a batch", batch, np.hstack([rows, gradients]))
+    except AssertionError:
+        # JAX's own batch can be at fault: a convolution spreads a NaN among the members, and the
+        # derivative of a maximum misses it if XLA rounds two copies of its operand differently.
+        agree("a batch", batch, np.hstack(jax.jit(jax.vmap(first_order))(xs, ps))[:HEALTHY])
 
     nonzero = (np.nan_to_num(jacobians, posinf=0, neginf=0) != 0).any(axis=0)
     leaves = dependence(lambda parts: plain(jnp.stack(parts), data), list(xs[0]))[0]
