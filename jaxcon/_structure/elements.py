@@ -8,10 +8,9 @@ is that of one stage, whatever the horizon.
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxcon._arrays import add_at, concatenate, take
 from jaxcon._linalg.lanes import over_lanes
@@ -20,9 +19,10 @@ from jaxcon._structure.algebra import ONE, Algebra, Expression
 from jaxcon._structure.graph import Graph, Kind
 from jaxcon._structure.tape import Tape
 from jaxcon._tracing.identity import digest
-from jaxcon._tracing.indexing import NOWHERE
-from jaxcon._tracing.operations import Unreadable, Value, evaluate, read
+from jaxcon._tracing.moves import NOWHERE
+from jaxcon._tracing.operations import Body, Unreadable, Value, needed_for
 from jaxcon._tracing.program import Program, stage
+from jaxcon._tracing.unrolling import unrolled
 
 _MOST_TERMS = 4_000_000
 _MOST_LANE_NODES = 20_000
@@ -44,11 +44,9 @@ class _Pass(NamedTuple):
 
     def run(self, inputs: Array) -> Array:
         """From (x, data, weights) to the sums, with the members of a batch last."""
-        members = inputs.shape[-1]
-        lanes = take(inputs, self.inputs.ravel()).reshape(
-            len(self.inputs), self.inputs.shape[1] * members
-        )
-        outputs = take(self.tape(lanes).reshape(-1, members), self.sources)
+        # Each reshape only merges axes or only splits one, as a sharded batch needs.
+        lanes = lax.collapse(take(inputs, self.inputs), 1)
+        outputs = take(self.tape(lanes).ravel().reshape(-1, inputs.shape[-1]), self.sources)
         return add_at(self.size, self.targets, self.factors.astype(inputs.dtype)[:, None] * outputs)
 
 
@@ -59,10 +57,10 @@ class Elements:
         self, programs: Sequence[tuple[Program, list[Value]]], size: int, dtype: Any
     ) -> None:
         graph, x = Graph(size, dtype), Value((size,), dtype, varies=True)
-        outputs = [read(p.jaxpr, [*data, x], own_derivatives=True)[0] for p, data in programs]
+        outputs = [unrolled(p.jaxpr, [*data, x])[0] for p, data in programs]
         roots = np.concatenate([graph.add(output, x).ravel() for output in outputs])
         self.size, self.height = size, len(roots)
-        self._data = _data_program(graph, [value for _, data in programs for value in data])
+        self._data = _data_program(graph, programs)
 
         terms, rows = _lay_out(graph, *_split_sums(graph, roots))
         self.num_lanes = terms.shape[1]
@@ -139,14 +137,16 @@ class Elements:
         return values, gradient, Sparse(jacobian, self.jacobian), Sparse(hessian, self.hessian)
 
 
-def _data_program(graph: Graph, inputs: list[Value]) -> Any:
+def _data_program(graph: Graph, programs: Sequence[tuple[Program, list[Value]]]) -> Any:
+    inputs = [value for _, values in programs for value in values]
+
     def data(arrays: list[Array]) -> Array:
-        parts = evaluate(graph.data, dict(zip(inputs, arrays, strict=True)))
+        parts = map(jnp.asarray, Body(inputs, needed_for(graph.data), graph.data).run(arrays))
         return concatenate(
             [jnp.zeros(0, graph.dtype), *(a.ravel().astype(graph.dtype) for a in parts)]
         )
 
-    return stage(data, [jax.ShapeDtypeStruct(value.shape, value.dtype) for value in inputs])
+    return stage(data, [v.aval for program, _ in programs for v in program.jaxpr.invars[:-1]])
 
 
 def _split_sums(graph: Graph, roots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

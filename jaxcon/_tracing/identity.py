@@ -4,23 +4,37 @@ import contextlib
 import dataclasses
 import functools
 import hashlib
-from collections.abc import Hashable, Iterable
-from itertools import chain
+from collections.abc import Callable, Hashable, Iterable
+from itertools import chain, compress
 from types import FunctionType, MethodType
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-# A `custom_jvp` rule calls its own function, so it is followed only to the order that solvers use.
+from jaxcon._tracing.operations import derivative_rule
+
+# A derivative rule calls its own function, so it is followed only to the order that solvers use.
 _RULE_DEPTH = 3
+_VJP_PARAMS = ("fwd_jaxpr_thunk", "bwd", "out_trees")
+_UNTRACED = "untraced"  # Noted among what is known, once a rule could not be traced alone.
 _CALLBACK_DEPTH = 8  # Of closures within closures.
 
 
 def describe(jaxpr: core.Jaxpr) -> Hashable:
     """Equal only for equal programs. What cannot be compared makes a program equal to no other."""
-    return _describe_jaxpr(jaxpr, _RULE_DEPTH, {})
+    known: dict[Any, Any] = {}
+    description = _describe_jaxpr(jaxpr, _RULE_DEPTH, known)
+    if _UNTRACED not in known:
+        return description
+    # Some rule refuses a derivative in all its operands. So it is described where it is used.
+    function, last = functools.partial(jax.core.eval_jaxpr, jaxpr, []), len(jaxpr.invars) - 1
+    for first, forward in ((0, False), (last, False), (last, True)):
+        if (closed := _derivative(function, jaxpr, first, forward)) is not None:
+            return description, _describe_jaxpr(closed, 1, known)
+    return object()
 
 
 def digest(*arrays: Any) -> bytes:
@@ -41,17 +55,15 @@ def _describe_jaxpr(jaxpr: Any, depth: int, known: dict[Any, Any]) -> Hashable:
 
     def atom(atom: Any) -> Hashable:
         if isinstance(atom, core.Literal):
-            return atom.aval, _describe_array(atom.val)
+            return atom.aval, describe_array(atom.val)
         return numbers[id(atom)]
 
     parts: list[Hashable] = [tuple(variable.aval for variable in inputs)]
-    parts += map(_describe_array, getattr(jaxpr, "consts", ()))
+    parts += map(describe_array, getattr(jaxpr, "consts", ()))
     for eqn in inner.eqns:
-        settings = tuple(
-            (name, _describe_setting(eqn, name, value, depth, known))
-            for name, value in eqn.params.items()
-        )
-        parts.append((eqn.primitive, settings, *map(atom, eqn.invars)))
+        params = eqn.params | _describe_rules(eqn, depth, known)
+        settings = tuple((k, _describe_setting(k, v, depth, known)) for k, v in params.items())
+        parts.append((eqn.primitive, eqn.ctx, settings, *map(atom, eqn.invars)))
         for variable in eqn.outvars:
             numbers[id(variable)] = len(numbers)
     description = (*parts, *map(atom, inner.outvars))
@@ -59,23 +71,19 @@ def _describe_jaxpr(jaxpr: Any, depth: int, known: dict[Any, Any]) -> Hashable:
     return description
 
 
-def _describe_array(array: Any) -> Hashable:
+def describe_array(array: Any) -> Hashable:
     try:
         return digest(array)
     except (TypeError, ValueError):  # A tracer or a random key equals nothing else.
         return object()
 
 
-def _describe_setting(
-    eqn: core.JaxprEqn, name: str, value: Any, depth: int, known: dict[Any, Any]
-) -> Hashable:
+def _describe_setting(name: str, value: Any, depth: int, known: dict[Any, Any]) -> Hashable:
     if hasattr(value, "eqns"):
         return _describe_jaxpr(value, depth, known)
     if isinstance(value, tuple | list):
-        return tuple(_describe_setting(eqn, name, part, depth, known) for part in value)
-    if name == "jvp_jaxpr_fun":
-        return _describe_rule(eqn, depth, known) if depth else None
-    if name == "callback":
+        return tuple(_describe_setting(name, part, depth, known) for part in value)
+    if name in ("callback", "policy"):
         return _describe_callback(value, _CALLBACK_DEPTH)
     try:
         hash(value)
@@ -84,14 +92,54 @@ def _describe_setting(
     return value
 
 
-def _describe_rule(eqn: core.JaxprEqn, depth: int, known: dict[Any, Any]) -> Hashable:
-    """A derivative rule is traced lazily, and may read data that the function itself does not."""
-    count = len(eqn.invars) - eqn.params["num_consts"]
+def _describe_rules(eqn: core.JaxprEqn, depth: int, known: dict[Any, Any]) -> dict[str, Any]:
+    """What stands for the parameters that hold a derivative rule: what that rule computes.
+
+    Each trace wraps a rule afresh, and it may read data that the function itself does not.
+    """
+    blank = dict.fromkeys(name for name in ("jvp_jaxpr_fun", *_VJP_PARAMS) if name in eqn.params)
+    if not (blank and depth):
+        return blank
+
+    def call(*inputs: Any) -> Any:
+        return eqn.primitive.bind(*inputs, **eqn.primitive.get_bind_params(eqn.params))
+
+    if "jvp_jaxpr_fun" in blank:
+        rule, constants = derivative_rule(eqn) or (None, ())
+    else:
+        rule, constants = _derivative(call, eqn, eqn.params.get("num_consts", 0)), ()
+    if rule is None:
+        known[_UNTRACED] = True
+        return blank
+    found = _describe_jaxpr(rule, depth - 1, known), *map(describe_array, constants)
+    return blank | {"rule": frozenset([found])}  # A set is not walked again.
+
+
+def _derivative(function: Callable[..., Any], like: Any, first: int, forward: bool = False) -> Any:
+    """Its program, in the inputs from `first` on, or None. `like` has the inputs and outputs."""
+
+    def moves(atom: Any) -> bool:
+        return jnp.issubdtype(atom.aval.dtype, jnp.inexact)
+
+    def differentiated(inputs: list[Any], tangents: Any, cotangents: list[Any]) -> Any:
+        def of_moved(moved: dict[int, Any]) -> list[Any]:
+            outputs = function(*(moved.get(*pair) for pair in enumerate(inputs)))
+            return list(compress(outputs, map(moves, like.outvars)))
+
+        moved = {index: inputs[index] for index in tangents}
+        if forward:
+            return jax.jvp(of_moved, (moved,), (tangents,))
+        outputs, pull_back = jax.vjp(of_moved, moved)
+        return outputs, pull_back(cotangents)
+
     try:
-        jaxpr, constants, _ = eqn.params["jvp_jaxpr_fun"].call_wrapped(*[False] * count)
-    except Exception:  # The user's rule raises; it will again if a derivative is taken.
-        return object()
-    return _describe_jaxpr(jaxpr, depth - 1, known), *map(_describe_array, constants)
+        return jax.make_jaxpr(differentiated)(
+            [atom.aval for atom in like.invars],
+            {i: atom.aval for i, atom in enumerate(like.invars) if i >= first and moves(atom)},
+            [atom.aval for atom in filter(moves, like.outvars)],
+        )
+    except Exception:  # Each of JAX's rules, and each library, refuses in its own way.
+        return None
 
 
 class _Same:
