@@ -9,6 +9,8 @@ from jaxcon._problem.sparsity import Structure
 from jaxcon._solution import History, Multipliers
 from jaxcon._solvers.driver import State
 from jaxcon._solvers.solver import Solver
+from jaxcon.optim._examples import Examples
+from jaxcon.optim._report import MinibatchDiagnostics
 from jaxcon.optim._state import Diagnostics
 
 PAGE = Path(__file__).with_name("api.md")
@@ -21,6 +23,8 @@ _RETURNED = (
     State,
     Structure,
     Diagnostics,
+    MinibatchDiagnostics,
+    Examples,
 )
 _FOR_NEW_SOLVERS = (jaxcon.AbstractSolver, jaxcon.VectorProblem)
 
@@ -54,6 +58,8 @@ def render() -> str:
     parts.append("## Returned types\n")
     parts.append(_entry("solution.shifted", vars(jaxcon.Solution)["shifted"]))
     parts += [_entry(kind.__name__, kind) for kind in _RETURNED[3:]]
+    parts.append(_entry("diagnostics.as_dict", Diagnostics.as_dict))
+    parts.append(_entry("examples.hardest", Examples.hardest))
     return "\n".join(parts)
 
 

@@ -10,9 +10,10 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxcon._problem.layout import entry_names
+from jaxcon._problem.layout import broadcast_prefix, entry_names
 from jaxcon._solution import Solution
-from jaxcon.optim._state import Diagnostics
+from jaxcon.optim._report import MinibatchDiagnostics
+from jaxcon.optim._state import Diagnostics, RowMultipliers
 
 try:
     import matplotlib.pyplot as plt
@@ -68,15 +69,21 @@ def convergence(solution: Solution, axes: Axes | None = None) -> Axes:
 
 
 def training(
-    records: Diagnostics | Sequence[Diagnostics], axes: Sequence[Axes] | None = None
+    records: Diagnostics | Sequence[Diagnostics],
+    axes: Sequence[Axes] | None = None,
+    *,
+    limits: Any = None,
 ) -> Sequence[Axes]:
-    """The violation and the multipliers during training, on two axes.
+    """The constraints and their multipliers during training, on two axes.
 
-    A violation of exactly zero is drawn a decade below the least other one.
+    Each minibatch constraint is drawn with two standard errors around it, and its limit dashed.
+    Without any, the largest violation is drawn, with zero a decade below the least other value.
 
     Args:
         records: What `optim.diagnostics` gave at each step: a list, or stacked by `lax.scan`.
         axes: Two axes to draw on.
+        limits: What was subtracted in the inequalities, such as `{"kl": 0.1}` for
+            `{"kl": kl - 0.1}`, to draw them in their own terms. None puts every limit at zero.
     """
     if not isinstance(records, Diagnostics):
         records = jax.tree.map(lambda *values: np.stack(values), *records)
@@ -84,21 +91,52 @@ def training(
     if axes is None:
         axes = plt.subplots(1, 2, figsize=(9, 3.4), layout="constrained")[1]
     left, right = axes
-    # Inequalities are often met exactly, and a line to each such step would hide the rest.
-    style = "." if np.any(records.violation == 0) else "-"
-    left.semilogy(records.steps, _positive(records.violation), style, linewidth=0.8, markersize=2)
-    left.set(xlabel="step", ylabel="largest violation")
-    for name, tree in records.multipliers._asdict().items():
-        columns = [np.reshape(leaf, (len(records.steps), -1)) for leaf in jax.tree.leaves(tree)]
-        if columns:
-            table, first = np.hstack(columns), jax.tree.map(lambda leaf: leaf[0], tree)
-            labels = entry_names(name, first, list(range(table.shape[1])))
-            for column, label in zip(table.T, labels, strict=True):
-                right.plot(records.steps, column, linewidth=0.8, label=label)
+    if isinstance(records, MinibatchDiagnostics):
+        _draw_values(left, records, limits)
+    elif limits is not None:
+        raise ValueError("`limits` are for minibatch constraints, and `records` has none.")
+    else:
+        # Inequalities are often met exactly, and a line to each such step would hide the rest.
+        style = "." if np.any(records.violation == 0) else "-"
+        violation = _positive(records.violation)
+        left.semilogy(records.steps, violation, style, linewidth=0.8, markersize=2)
+        left.set(xlabel="step", ylabel="largest violation")
+    for label, column in _columns(records.multipliers).items():
+        right.plot(records.steps, column, linewidth=0.8, label=label)
     right.set(xlabel="step", ylabel="multipliers")
     if 0 < len(right.lines) <= _MOST_LABELS:
         right.legend()
     return axes
+
+
+def _columns(sides: RowMultipliers) -> dict[str, np.ndarray]:
+    """Each row's record, under its name."""
+    found: dict[str, np.ndarray] = {}
+    for name, tree in sides._asdict().items():
+        columns = [np.reshape(leaf, (len(leaf), -1)) for leaf in jax.tree.leaves(tree)]
+        if columns:
+            table, first = np.hstack(columns), jax.tree.map(lambda leaf: leaf[0], tree)
+            found |= zip(
+                entry_names(name, first, list(range(table.shape[1]))), table.T, strict=True
+            )
+    return found
+
+
+def _draw_values(axes: Axes, records: MinibatchDiagnostics, limits: Any) -> None:
+    values, errors = _columns(records.values), _columns(records.standard_errors)
+    first = jax.tree.map(lambda leaf: leaf[0], records.values.inequality)
+    given = [np.ravel(leaf) for leaf in broadcast_prefix(limits, first, 0.0, "`limits`")]
+    shifts = np.concatenate([np.zeros(len(values) - sum(map(len, given))), *given])
+    for index, ((label, column), limit) in enumerate(zip(values.items(), shifts, strict=True)):
+        if not np.isnan(column).all():  # A row that is held exactly has no record.
+            colour, band = f"C{index}", 2 * errors[label]
+            axes.plot(records.steps, column + limit, color=colour, linewidth=0.8, label=label)
+            axes.axhline(limit, color=colour, linestyle="--", linewidth=0.8)
+            ends = column + limit - band, column + limit + band
+            axes.fill_between(records.steps, *ends, color=colour, alpha=0.15, linewidth=0)
+    axes.relim()  # The first steps' wide bands would hide the rest.
+    axes.autoscale_view()
+    axes.set(xlabel="step", ylabel="running mean, and limit")
 
 
 def performance_profile(costs: Mapping[str, ArrayLike], axes: Axes | None = None) -> Axes:

@@ -5,6 +5,7 @@ import optax
 import pytest
 
 import jaxcon
+from tests.optim.minibatches import constrain, one_pass
 from tests.problems import close, nearest_on_sphere
 
 matplotlib.use("Agg")
@@ -28,6 +29,17 @@ def test_training_names_the_multipliers():
     tx = jaxcon.optim.lagrangian(optax.sgd(0.1), equality=lambda w: {"w": w})
     _, right = jaxcon.plot.training([jaxcon.optim.diagnostics(tx.init(jnp.ones(2)))] * 3)
     assert labels(right) == ["equality['w'][0]", "equality['w'][1]"]
+
+
+def test_training_draws_each_minibatch_row_against_its_limit():
+    def terms(w, x):
+        return jaxcon.optim.Terms(w**2, inequality={"kl": x - 0.1})
+
+    make, batches = constrain(optax.sgd(0.1)), jnp.full(5, 0.3)
+    records = one_pass(make, terms, jnp.ones(()), batches, lambda _, s: jaxcon.optim.diagnostics(s))
+    left, right = jaxcon.plot.training(records[2], limits={"kl": 0.1})
+    close([line.get_ydata()[-1] for line in left.lines], [0.3, 0.1])
+    assert labels(right) == ["inequality['kl']"]
 
 
 def test_a_performance_profile():

@@ -7,7 +7,6 @@ gets as many steps as fit the time, at the pace that it kept in turns with the o
 
 import argparse
 import functools
-import time
 from collections.abc import Callable
 from typing import Any
 
@@ -20,23 +19,19 @@ import jaxcon
 from benchmarks import harness
 from benchmarks.harness import Row
 from benchmarks.training.minibatch_tasks import TASKS, Task, warm_cosine
+from benchmarks.training.stepping import Gains, Stepper, paces
 
-Gains = tuple[float, float]  # Integral and proportional.
 _TUNING_SEED = 99
-_PACING_ROUNDS, _PACING_STEPS = 15, 20
 
 
-class Runner:
+class Runner(Stepper):
     """A method compiled once: "adam", "dual ascent", "PI", "one pass" or "two passes"."""
 
     def __init__(self, task: Task, method: str) -> None:
         self.task, self.method = task, method
         self.example = (*task.start(0), task.draw(np.random.default_rng(0)))
         self.shapes = jax.eval_shape(task.terms, *self.example)
-        inputs = (self.start(0), self.example[2], np.float32(0), np.zeros(2, np.float32))
-        self.step, self.compile_time = harness.timed(
-            lambda: jax.jit(self._step).lower(*inputs).compile(), clock=time.process_time
-        )
+        super().__init__(self._start, self._step, task.draw)
 
     def _optimizer(self, share: Any) -> Any:
         inner = self.task.inner(warm_cosine(self.task.rate, share))
@@ -50,7 +45,7 @@ class Runner:
             return jaxcon.optim.constrain(inner, None, rows, args=self.example[1:], stochastic=True)
         return inner
 
-    def start(self, seed: int) -> Any:
+    def _start(self, seed: int) -> Any:
         (params, rest), zeros = self.task.start(seed), jnp.zeros(self.shapes.inequality.shape)
         duals = {"dual ascent": (zeros,), "PI": (zeros, zeros)}.get(self.method, ())
         return params, rest, self._optimizer(0.0).init(params), duals
@@ -79,33 +74,9 @@ class Runner:
         updates, state = self._optimizer(share).update(grads, state, params, **extra)
         return optax.apply_updates(params, updates), found.aux, state, duals
 
-    def run(
-        self, seed: int, steps: int, gains: Gains = (0, 0), watch: Callable | None = None
-    ) -> tuple[Any, float]:
-        """The final carry and the CPU time of the steps. `watch` gets each step and its carry."""
-        carry, random, used = self.start(seed), np.random.default_rng(seed), 0.0
-        setting = np.array(gains, np.float32)
-        for step in range(steps):
-            batch, before = self.task.draw(random), time.process_time()
-            carry = self.step(carry, batch, np.float32(step / steps), setting)
-            jax.block_until_ready(jax.tree.leaves(carry[0])[0])
-            used += time.process_time() - before
-            if watch is not None:
-                watch(step, carry)
-        return carry, used
-
-
-def paces(runners: dict[str, Runner]) -> dict[str, float]:
-    """Each method's seconds for a step: the median of short runs, taken in turns."""
-    rounds = [
-        [runner.run(0, _PACING_STEPS)[1] / _PACING_STEPS for runner in runners.values()]
-        for _ in range(_PACING_ROUNDS)
-    ]
-    return dict(zip(runners, np.median(rounds, axis=0).tolist(), strict=True))
-
 
 def grids(middle: float) -> dict[str, list[Gains]]:
-    """Dual rates a half decade apart; and rates a decade apart, each with two proportional gains."""
+    """Rates half a decade apart; and a decade apart, each with two proportional gains."""
     return {
         "dual ascent": [(middle * 10 ** (k / 2), 0) for k in range(-3, 5)],
         "PI": [(middle * 10**k, middle * 10**k * lag) for k in range(-1, 3) for lag in (10, 100)],

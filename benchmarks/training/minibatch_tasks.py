@@ -1,4 +1,4 @@
-"""Networks under minibatch constraints, as their users write them. No constant was fixed on these."""
+"""Networks under minibatch constraints, as their users write them."""
 
 import functools
 import importlib.util
@@ -16,6 +16,7 @@ from flax import nnx
 
 from benchmarks.training import classifiers, data
 from benchmarks.training.loop import initial, network
+from jaxcon import optim
 from jaxcon.optim import Terms
 
 Scores = dict[str, jax.Array]
@@ -72,7 +73,9 @@ class CNN(nnx.Module):
 def _functional(kind: Callable[[nnx.Rngs], nnx.Module]) -> tuple[Callable, Callable]:
     """A function from a seed to (parameters, state), and one from those to the model."""
     graph = nnx.graphdef(nnx.eval_shape(lambda: kind(nnx.Rngs(0))))
-    start = jax.jit(lambda seed: nnx.split(kind(nnx.Rngs(jax.random.key(seed))), nnx.Param, ...)[1:])
+    start = jax.jit(
+        lambda seed: nnx.split(kind(nnx.Rngs(jax.random.key(seed))), nnx.Param, ...)[1:]
+    )
     return start, functools.partial(nnx.merge, graph, copy=True)
 
 
@@ -213,35 +216,58 @@ def kl_limit(limit: float = 0.1) -> Task:
     )
 
 
-def adult(equalised_odds: bool) -> Task:
-    """The task of `classifiers.adult`."""
-    task, table = classifiers.adult(equalised_odds), [a[:36_000] for a in data.adult()]
+def adult(terms_of: Callable[[jax.Array, Any], Terms], tolerance: float, dual_rate: float) -> Task:
+    """An MLP on 36,000 people of the Adult data. `terms_of` takes its logits and the batch."""
+    train, test = zip(*(np.split(column, [36_000]) for column in data.adult()), strict=True)
+
+    def logits(params: Any, batch: Any) -> jax.Array:
+        return network(params, batch[0], jax.nn.relu)[:, 0]
 
     def draw(random: np.random.Generator) -> Any:
         chosen = random.integers(36_000, size=256)
-        return [column[chosen] for column in table]
+        return [column[chosen] for column in train]
 
     def terms(params: Any, _: None, batch: Any) -> Terms:
-        logits = network(params, batch[0], jax.nn.relu)[:, 0]
-        loss = optax.sigmoid_binary_cross_entropy(logits, batch[1]).mean()
-        return Terms(loss, inequality=classifiers.gaps(logits, batch, equalised_odds))
+        return terms_of(logits(params, batch), batch)
 
     def score(params: Any, _: None) -> Scores:
-        excess = terms(params, None, table).inequality.max()
-        return {k: v for k, v in task.score(params).items() if k != "violation"} | {
-            "excess": excess
-        }
+        found, right = terms(params, None, train), (logits(params, test) > 0) == test[1]
+        return {"loss": found.loss, "excess": found.inequality.max(), "accuracy": right.mean()}
 
     def start(seed: int) -> tuple[Any, None]:
-        return initial(jax.random.key(seed), task.sizes), None
+        return initial(jax.random.key(seed), (train[0].shape[1], 64, 32, 1)), None
 
-    return Task(start, draw, terms, optax.adam, 3e-3, score, 3e-3, 2.0, 0.03)
+    return Task(start, draw, terms, optax.adam, 3e-3, score, tolerance, 2.0, dual_rate)
 
 
-TASKS = {
+def _log_loss(logits: jax.Array, batch: Any) -> jax.Array:
+    return optax.sigmoid_binary_cross_entropy(logits, batch[1]).mean()
+
+
+def score_gaps(equalised_odds: bool, logits: jax.Array, batch: Any) -> Terms:
+    return Terms(
+        _log_loss(logits, batch), inequality=classifiers.gaps(logits, batch, equalised_odds)
+    )
+
+
+def most_recall(logits: jax.Array, batch: Any) -> Terms:
+    """The least share of missed positives, at a false-positive rate of at most 5%."""
+    rate = optim.false_positive_rate(logits, batch[1])
+    return Terms(1 - optim.recall(logits, batch[1]), inequality=rate - 0.05)
+
+
+def hard_parity(logits: jax.Array, batch: Any) -> Terms:
+    """The sexes' rates of positive decisions differ by at most 0.02."""
+    gap = optim.group_gap(optim.decisions(logits), batch[2])
+    return Terms(_log_loss(logits, batch), inequality=jnp.stack([gap, -gap]) - 0.02)
+
+
+TASKS: dict[str, Callable[[], Task]] = {
     "class_caps": class_caps,
     "kl_limit": kl_limit,
     "vae": vae,
-    "parity": functools.partial(adult, False),
-    "odds": functools.partial(adult, True),
+    "parity": lambda: adult(functools.partial(score_gaps, False), 3e-3, 0.03),
+    "odds": lambda: adult(functools.partial(score_gaps, True), 3e-3, 0.03),
+    "recall": lambda: adult(most_recall, 5e-3, 0.03),
+    "hard_parity": lambda: adult(hard_parity, 2e-3, 0.03),
 }

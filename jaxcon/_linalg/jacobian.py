@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcon._arrays import PyTree, dot, is_double, while_loop
+from jaxcon._arrays import PyTree, add_at, dot, is_double, take, while_loop
 from jaxcon._linalg.cholesky import cholesky, cholesky_solve, succeeded
 from jaxcon._linalg.iterative import conjugate_gradients
 from jaxcon._linalg.matrix import Dense, Pattern, Sparse
@@ -93,24 +93,27 @@ class Rows:
 
 
 class DisjointRows:
-    """A Jacobian whose rows share no leaf, as for a norm on each layer. It is stored as their sum.
+    """A Jacobian whose rows share no entry, as norms of layers do. It is stored as their sum.
 
-    `owners` has the row of each leaf, or None.
+    `owners` has for each leaf its row, or None, or its entries' rows in an array that broadcasts.
     """
 
-    def __init__(self, total: PyTree, owners: list[int | None], count: int) -> None:
+    def __init__(self, total: PyTree, owners: list[int | np.ndarray | None], count: int) -> None:
         self.total, self.owners, self.count = total, owners, count
 
     def matvec(self, tangent: PyTree) -> Array:
         leaves = jax.tree.leaves(self.total)
-        sums = [jnp.zeros((), leaves[0].dtype)] * self.count
+        sums = jnp.zeros(self.count, leaves[0].dtype)
         for row, leaf, other in zip(self.owners, leaves, jax.tree.leaves(tangent), strict=True):
-            if row is not None:
-                sums[row] += dot(leaf, other)
-        return jnp.stack(sums)
+            if isinstance(row, np.ndarray):
+                shared = tuple(axis for axis, length in enumerate(row.shape) if length == 1)
+                sums = add_at(sums, row.ravel(), jnp.sum(leaf * other, shared).ravel())
+            elif row is not None:
+                sums += jnp.where(np.arange(self.count) == row, dot(leaf, other), 0)
+        return sums
 
     def rmatvec(self, cotangent: Array) -> PyTree:
-        weights = iter([0 if row is None else cotangent[row] for row in self.owners])
+        weights = iter([0 if row is None else take(cotangent, row) for row in self.owners])
         return jax.tree.map(lambda leaf: next(weights) * leaf, self.total)
 
     def squared_row_norms(self) -> Array:
@@ -178,6 +181,18 @@ class Gram:
 
     def gram_solver(self, shift: Array, rows: Array, metric: Linear | None = None) -> GramSolver:
         return solver_from_gram(self.gram(metric), shift, rows)
+
+
+class DiagonalGram(NamedTuple):
+    """A `Gram` of orthogonal rows."""
+
+    squares: Array
+
+    def matvec(self, tangent: Array) -> Array:
+        return self.squares * tangent
+
+    def squared_row_norms(self) -> Array:
+        return self.squares
 
 
 class SparseRows:

@@ -6,6 +6,7 @@ from jaxcon.optim._lagrangian import lagrangian
 from jaxcon.optim._migration import migrate
 from jaxcon.optim._one_pass import value_and_grad
 from jaxcon.optim._papers import adic, adswitch
+from jaxcon.optim._rates import churn, decisions, false_positive_rate, recall, surrogate
 from jaxcon.optim._ready_made import group_gap, norm_excess, orthogonality
 from jaxcon.optim._report import diagnostics
 from jaxcon.optim._terms import Terms, indexed
@@ -14,8 +15,11 @@ __all__ = [
     "Terms",
     "adic",
     "adswitch",
+    "churn",
     "constrain",
+    "decisions",
     "diagnostics",
+    "false_positive_rate",
     "gauss_newton",
     "group_gap",
     "indexed",
@@ -23,5 +27,7 @@ __all__ = [
     "migrate",
     "norm_excess",
     "orthogonality",
+    "recall",
+    "surrogate",
     "value_and_grad",
 ]

@@ -29,7 +29,6 @@ _FEW_PARAMETERS_SHARE, _LEAST_SHARE = 0.5, 1 / 80
 # After t steps, a gradient has the weight 10 / (t + 100) in the momentum. It starts as Adam's does,
 # and becomes an average over the last tenth of the run, which stands in for a decaying rate.
 _MOMENTUM_GAIN, _MOMENTUM_DELAY = 10, 100
-_PROMPT_DECAY = 0.25
 # The square of Adam's ε. The papers' 1e-5 is for a whole gradient, and would drown single entries.
 _COMPONENT_OFFSET = 1e-16
 # A normal step is at most this share of 1 + ‖params‖. No tangential step is taken until that is
@@ -61,16 +60,24 @@ def method(constraints: Constraints, settings: Settings) -> Method:
             return AdaGradState(like_x(), like_x(), count)
         return AdaGradState(scalar, None, count)
 
+    def keeping_force(
+        memory: _projected_step.Memory, like_x: Callable[[], PyTree]
+    ) -> _projected_step.Memory:
+        """These steps never fall to zero, so a batch with no Jᵀλ would leave a lasting jitter."""
+        if memory.averages is None or constraints.terms is not None:
+            return memory
+        return memory._replace(averages=memory.averages._replace(force=like_x()))
+
     def start(problem: TrainingProblem) -> Memory:
         def zeros() -> PyTree:
             return jax.tree.map(jnp.zeros_like, problem.x)
 
         adagrad = blank(zeros, problem.zeros(), jnp.zeros((), jnp.int32))
-        return Memory(adagrad, _projected_step.start(problem))
+        return Memory(adagrad, keeping_force(_projected_step.start(problem), zeros))
 
     def outline(x: PyTree) -> Memory:
         adagrad = blank(lambda: x, UNRELATED, UNRELATED)
-        return Memory(adagrad, _projected_step.outline(constraints, x))
+        return Memory(adagrad, keeping_force(_projected_step.outline(constraints, x), lambda: x))
 
     return Method(start, functools.partial(_advance, settings), outline)
 
@@ -122,7 +129,7 @@ def _componentwise_step(
     rate *= max(_FEW_PARAMETERS_SHARE / math.sqrt(Layout.of(gradient).size), _LEAST_SHARE)
     if prompt:
         first = _MOMENTUM_GAIN / _MOMENTUM_DELAY
-        weight, rate = jnp.full_like(weight, first), rate * (weight / first) ** _PROMPT_DECAY
+        weight, rate = jnp.full_like(weight, first), rate * jnp.sqrt(weight / first)
     momentum = jax.tree.map(lambda m, g: m + weight * (g - m), old.momentum, gradient)
     sums = scale(old.accumulator, kept)
     update = jax.tree.map(

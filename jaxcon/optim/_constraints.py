@@ -213,11 +213,11 @@ class TrainingProblem:
         pointwise = np.repeat([p.per_example for p in self.parts], sizes)
         return (~reads & reads.any()) | pointwise.astype(bool)
 
-    def touched(self) -> list[bool]:
-        """For each leaf of x, whether a row, a bound or the regulariser may act on it."""
+    def leaves_read(self) -> list[bool]:
+        """For each leaf of x, whether a row may depend on it."""
         leaves = range(len(jax.tree.leaves(self.x)))
         read = functools.reduce(int.__or__, dependence(self.values, self.x)[0].flat, 0)
-        return [self.has_prox or bool(read >> leaf & 1) for leaf in leaves]
+        return [bool(read >> leaf & 1) for leaf in leaves]
 
     def fresh_rows(self) -> Array:
         """The per-example rows of `constraint_args`, which are other rows in the next step."""

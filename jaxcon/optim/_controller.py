@@ -13,16 +13,17 @@ from jax import Array, lax
 from jaxcon._arrays import ratio
 from jaxcon.optim._estimates import Estimates, blend, settling
 
-# The integral gain: a low one averages noise, and more is added for an error that keeps its sign.
-_NOISE_GAIN, _SIGNAL_GAIN = 0.005, 0.014
+# The integral gains: one for noise, which falls as the run goes on, and one for an error that
+# keeps its sign.
+_NOISE_GAIN, _SIGNAL_GAIN = 0.014, 0.014
 # The proportional gain damps the loop. An error that keeps its sign adds up to the second number
 # of units at once, as a penalty would, so that a clear violation need not wait for the integral.
-_DAMPING_GAIN, _PENALTY_GAIN = 0.35, 0.5
+_DAMPING_GAIN, _PENALTY_GAIN = 0.5, 0.8
 # A multiplier's size counts as at least this many units, so that it can leave zero.
-_LEAST_SIZE = 0.15
+_LEAST_SIZE = 0.1
 # The error's mean square spans about fifteen batches. With no noise it would vanish and the loop
 # would ring, so a share of the whole run's is added.
-_SQUARE_RATE, _RUN_SHARE = 0.07, 0.2
+_SQUARE_RATE, _RUN_SHARE = 0.07, 0.05
 # One batch counts for at most this many root mean squares. A tighter clip would bias the mean.
 _OUTLIER = 8.0
 # An inequality is held this many standard errors of the run's mean inside its limit, as if the run
@@ -33,7 +34,6 @@ _MARGIN, _MARGIN_DELAY = 3.0, 300
 _DOMINANT = 6.0
 # At this many units, the loss is about as small beside the row as a long sum's rounding.
 _MOST_UNITS = 1e4
-_A, _B, _S = 1.0, 2.0, 1.0
 
 
 class Controller(NamedTuple):
@@ -65,15 +65,17 @@ def advance(
     margin = jnp.where(free, 0, _MARGIN * jnp.sqrt(before.noise / batches))
     error, level = jnp.where(usable, values + margin, 0), before.recent + margin
 
-    signal = jnp.minimum(ratio(level**2, old.square), 1) ** _S
+    signal = jnp.minimum(ratio(level**2, old.square), 1)
     square = jnp.maximum(old.square + _RUN_SHARE * old.run_square, (error / _OUTLIER) ** 2)
-    per_spread = jnp.where(square > 0, lax.rsqrt(square), 0)
+    per_spread = jnp.where(old.run_square > 0, lax.rsqrt(square), 0)
     size = _LEAST_SIZE * units + jnp.abs(old.integral)
-    gain = _NOISE_GAIN * settling(before) ** _B + _SIGNAL_GAIN * signal
+    # The integral gain falls faster than the proportional one, which keeps the damping as it is.
+    calm = settling(before)
+    gain = _NOISE_GAIN * calm**2 + _SIGNAL_GAIN * signal
     integral = old.integral + gain * size * error * per_spread
     most = jnp.maximum(_MOST_UNITS * units, jnp.abs(old.integral))
     integral = jnp.clip(integral, jnp.where(free, -most, 0), most)
-    push = _DAMPING_GAIN * (signal + (1 - signal) * settling(before) ** _A) * size + _PENALTY_GAIN * signal * units
+    push = (_DAMPING_GAIN * size + _PENALTY_GAIN * signal * units) * calm
     multipliers = integral + push * (after.recent + margin) * per_spread
     squares = (
         blend(old.square, error**2, _SQUARE_RATE, after.seen, usable),

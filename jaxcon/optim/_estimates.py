@@ -11,7 +11,7 @@ from jaxcon._arrays import Scalar, ratio
 _RECENT_RATE, _MEAN_RATE = 0.07, 0.02
 # Second moments are noisier, and span about 100.
 _MOMENT_RATE = 0.01
-_SETTLING_BATCHES = 1000  # From about here on, `recent` spans ever more.
+_SETTLING_BATCHES = 200  # From about here on, `recent` spans ever more, and the gains fall.
 
 
 class Estimates(NamedTuple):

@@ -1,7 +1,7 @@
 """A multiplier for each example of a data set, read and written a batch at a time.
 
 An example is seen once an epoch, and its value then has no sampling noise. So its multiplier takes
-a long step of dual ascent at each visit, and that visit's gradient already uses it.
+a long step at each visit, and that visit's gradient already uses it.
 """
 
 from typing import NamedTuple
@@ -13,14 +13,16 @@ from jaxcon._arrays import ratio
 from jaxcon.optim._estimates import blend
 from jaxcon.optim._terms import Indexed
 
-# A value of one root mean square adds this many units to a multiplier, and this share of itself.
-_UNIT_GAIN, _OWN_GAIN = 1.0, 0.5
+# A value of one root mean square changes a multiplier by the first share of its size, and adds the
+# second for this step alone, as a penalty would. The size is one unit, plus this share of its own.
+_INTEGRAL_GAIN, _DAMPING_GAIN, _OWN_SHARE = 0.3, 1.5, 0.7
 # An inequality is held this many root mean squares inside its limit, as it drifts between visits.
-_MARGIN = 0.05
+_MARGIN = 0.15
+_SETTLING_EPOCHS = 100  # From about here on, the integral gain and the margin fall.
 _OUTLIER = 3.0  # One visit counts for at most this many root mean squares.
 _SQUARE_RATE = 0.02  # The mean square spans about 50 batches.
 # No example outweighs this many average ones. One that cannot be met would otherwise take over.
-_MOST_UNITS = 100.0
+_MOST_UNITS = 1000.0
 
 
 class Examples(NamedTuple):
@@ -54,28 +56,39 @@ def in_range(rows: Indexed) -> Array:
     return jnp.all((rows.indices >= 0) & (rows.indices < rows.size))
 
 
-def multipliers(old: Examples, rows: Indexed, unit: Array, free: bool) -> Array:
-    """The batch's new ones. `free` says that they are an equality's."""
-    own = old.multipliers.at[rows.indices].get(mode="clip")
-    values = jnp.where(jnp.isfinite(rows.values), rows.values, 0).astype(own.dtype)
-    error = ratio(values, jnp.sqrt(old.square)) + (0 if free else _MARGIN)
-    size = _UNIT_GAIN * unit + _OWN_GAIN * jnp.abs(own)
+class Visit(NamedTuple):
+    """The multipliers of a batch's examples."""
+
+    kept: Array
+    used: Array  # In this step's gradient.
+
+
+def visit(old: Examples, rows: Indexed, free: bool, unit: Array, seen: Array) -> Visit:
+    """`free` says that the constraint is an equality, and `seen` counts the batches so far."""
+    own, usable = old.multipliers.at[rows.indices].get(mode="clip"), jnp.isfinite(rows.values)
+    epochs = seen * (len(rows.indices) / rows.size)
+    settling = lax.rsqrt(1 + epochs / _SETTLING_EPOCHS)
+    error = ratio(rows.values.astype(own.dtype), jnp.sqrt(old.square))
+    error = jnp.where(
+        usable, jnp.clip(error + (0 if free else _MARGIN * settling), -_OUTLIER, _OUTLIER), 0
+    )
+    change = (unit + _OWN_SHARE * jnp.abs(own)) * error
     most = _MOST_UNITS * unit
-    new = jnp.clip(own + size * jnp.clip(error, -_OUTLIER, _OUTLIER), -most if free else 0, most)
-    return jnp.where(jnp.isfinite(rows.values), new, own)
+    kept = jnp.clip(own + _INTEGRAL_GAIN * settling * change, -most if free else 0, most)
+    return Visit(kept, jnp.clip(kept + _DAMPING_GAIN * change, -most if free else 0, most))
 
 
 def write(
-    old: Examples, rows: Indexed, free: bool, new: Array, seen: Array, taken: Array
+    old: Examples, rows: Indexed, free: bool, kept: Array, seen: Array, taken: Array
 ) -> Examples:
     """With the batch stored, if its step is `taken`. No other example's entry is touched."""
-    values = rows.values.astype(new.dtype)
+    values = rows.values.astype(kept.dtype)
     at = jnp.where(taken, rows.indices, rows.size)
     outside = jnp.abs(values) if free else jnp.maximum(values, 0)
     known = jnp.where(jnp.isnan(values), old.violations.at[at].get(mode="clip"), outside)
     square = rows.mean(values**2)
     return Examples(
-        old.multipliers.at[at].set(new, mode="drop"),
+        old.multipliers.at[at].set(kept, mode="drop"),
         old.violations.at[at].set(known, mode="drop"),
         blend(old.square, square, _SQUARE_RATE, seen, taken & jnp.isfinite(square)),
     )

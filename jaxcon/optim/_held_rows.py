@@ -6,7 +6,7 @@ import jax
 
 from jaxcon._arrays import add, varying_axes, varying_like
 from jaxcon._linalg.jacobian import Linearization
-from jaxcon.optim import _sampled, _working_set
+from jaxcon.optim import _sampled, _stiefel, _working_set
 from jaxcon.optim._linearization import linearize
 from jaxcon.optim._moving import moved_by
 from jaxcon.optim._projected_step import HeldRows, Rule, projector_for, step
@@ -28,8 +28,14 @@ def advance(context: Context, rule: Rule) -> Result:
         update, inner_state = context.inner(context.gradient)
         return Result(update, problem.zeros(0), problem.zeros(0), context.memory, inner_state)
     if rule.inner is not None:
-        rule = rule._replace(moving=moved_by(rule.inner, problem.x, problem.touched()))
-    return _projected(context, rule)._replace(moving=rule.moving)
+        touched = [problem.has_prox or read for read in problem.leaves_read()]
+        moving = moved_by(rule.inner, context.inner_state, problem.x, touched)
+        rule = rule._replace(inner=None, moving=moving)
+    if (orthogonal := _stiefel.find(problem)) is not None:
+        result = _stiefel.advance(context, orthogonal, functools.partial(advance, rule=rule))
+    else:
+        result = _projected(context, rule)
+    return result._replace(moving=rule.moving)
 
 
 def _projected(context: Context, rule: Rule) -> Result:

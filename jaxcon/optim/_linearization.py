@@ -12,8 +12,8 @@ from jaxcon._linalg.factored import Block, FactoredRows, Leaf, Outer
 from jaxcon._linalg.jacobian import DisjointRows, Linearization, MatrixFree, Rows
 from jaxcon._problem.flat import without_vacuous
 from jaxcon._problem.per_example import linearize_part
-from jaxcon._tracing.leaf_dependence import sole_rows
 from jaxcon._tracing.pullback import without_singularities
+from jaxcon.optim import _disjoint
 from jaxcon.optim._constraints import Part, TrainingProblem
 from jaxcon.optim._moving import EVERY, Moving
 
@@ -27,8 +27,10 @@ def linearize(
 ) -> Linearization:
     """At x, with zero columns for the parameters that do not move."""
     if chosen is None:
-        if (disjoint := _disjoint(problem, moving)) is not None:
-            return disjoint
+        if (owners := _disjoint.owners(problem)) is not None:  # One backward pass gives them all.
+            values, transpose = pull_back(problem, moving)
+            total = transpose(jnp.ones_like(values))
+            return Linearization(values, DisjointRows(total, owners, len(values)))
         if problem.matrix_free:
             values, transpose = pull_back(problem, moving, linear=True)
             return Linearization(values, MatrixFree.from_pull_back(values, transpose, _CG_STEPS))
@@ -54,18 +56,6 @@ def _moving_only(rows: FactoredRows, moving: Moving) -> FactoredRows:
     flags = jax.tree.leaves(moving.entries)
     blocks = [Block(block.values, list(map(one, block.leaves, flags))) for block in rows.blocks]
     return FactoredRows(blocks, jax.tree.unflatten(rows.structure, rows.shapes))
-
-
-def _disjoint(problem: TrainingProblem, moving: Moving) -> Linearization | None:
-    """From one backward pass, if no two rows share a leaf of the parameters."""
-    if problem.constraints.storage == "matrix_free":
-        return None
-    owners = sole_rows(problem.values, problem.x, problem.num_rows)
-    if owners is None:
-        return None
-    values, transpose = pull_back(problem, moving)
-    total = transpose(jnp.ones_like(values))
-    return Linearization(values, DisjointRows(total, owners, len(values)))
 
 
 def factored(

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcon._arrays import PyTree
 from jaxcon._problem.layout import Layout
 from jaxcon.optim import _controller, _estimates, _examples, _probes
 from jaxcon.optim._constraints import TrainingProblem
@@ -22,17 +23,19 @@ class Statistics(NamedTuple):
 
     multipliers: Array  # For the next batch.
     units: Array
+    gathered: tuple[Array, Array]  # The values' sum and count since `MultiSteps` last moved.
     estimates: Estimates
     controller: Controller
     probes: Probes
 
 
 class Sampled(NamedTuple):
-    """Checkpoints hold these fields by name. All are None if every row turns out to be exact."""
+    """Checkpoints hold these fields by name. The arrays are None if every row turns out to be exact."""
 
     positions: Array  # Of the minibatch rows, among all.
     packed: Array  # The `Statistics` as one vector, since each leaf of a state slows a small step.
     examples: tuple[Examples, ...]  # For each `indexed` constraint.
+    force: PyTree  # The last Jᵀλ, if the optimizer keeps it for batches that lack their rows.
 
     def unpacked(self) -> Statistics:
         rows = len(self.positions)
@@ -49,7 +52,7 @@ def _pack(statistics: Statistics) -> Array:
 
 def _blank(zeros: Array, leaves: int) -> Statistics:
     parts = _estimates.start(zeros), _controller.start(zeros), _probes.start(zeros, leaves)
-    return Statistics(zeros, zeros, *parts)
+    return Statistics(zeros, zeros, (zeros, zeros), *parts)
 
 
 def _layout(rows: int, leaves: int) -> Layout:
@@ -62,4 +65,4 @@ def start(problem: TrainingProblem) -> Sampled:
         return Sampled._make([None] * len(Sampled._fields))
     statistics = _blank(problem.zeros(len(positions)), len(jax.tree.leaves(problem.x)))
     examples = [_examples.start(rows, problem.zeros()) for rows, *_ in indexed_rows(problem.terms)]
-    return Sampled(jnp.asarray(positions, jnp.int32), _pack(statistics), tuple(examples))
+    return Sampled(jnp.asarray(positions, jnp.int32), _pack(statistics), tuple(examples), None)

@@ -77,7 +77,7 @@ def upgraded(state: ConstrainedState, fresh: ConstrainedState) -> ConstrainedSta
         return state
     memory, named = _averages(fresh), state.diagnostics.multipliers
     if memory is not None and memory.positions is not None:
-        plain = Sampled(*jax.tree.leaves(memory[:2]), ())
+        plain = Sampled._make([*jax.tree.leaves(memory[:2]), (), None])
         blank = plain.unpacked()
         kept = Layout.of(named).flatten(named, plain.packed.dtype)[plain.positions]
         begun = blank._replace(

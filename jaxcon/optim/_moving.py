@@ -1,14 +1,19 @@
 """Which parameters the inner optimizer moves. A projection must leave the others alone."""
 
+import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax import Array
 
 from jaxcon._arrays import PyTree
 from jaxcon._tracing.leaf_dependence import dependence
+
+# From a gradient, and a state other than its own if one is given, to an update and the next state.
+Inner = Callable[..., tuple[PyTree, PyTree]]
 
 
 class Moving(NamedTuple):
@@ -17,7 +22,7 @@ class Moving(NamedTuple):
     leaves: PyTree = None  # For each leaf, a Python bool: False if no gradient reaches its update.
     # For each leaf, flags of the entries that this step moves; or True if nothing would move them.
     entries: PyTree = None
-    active: Array | bool = True  # False if it moves none, as between `MultiSteps`' updates.
+    active: Array | bool = True  # False between the updates of `MultiSteps`.
 
     def held(self, tree: PyTree, fixed: PyTree) -> PyTree:
         """The tree, but with `fixed` wherever nothing moves. Its leaves may have leading axes."""
@@ -39,20 +44,46 @@ class Moving(NamedTuple):
 EVERY = Moving()
 
 
-def moved_by(inner: Callable[[PyTree], Any], x: PyTree, touched: list[bool]) -> Moving:
+def accumulating(state: PyTree) -> optax.MultiStepsState | None:
+    """That of the `optax.MultiSteps` in an optimizer's state, if there is just one."""
+    found = list(filter(_accumulates, jax.tree.leaves(state, is_leaf=_accumulates)))
+    return found[0] if len(found) == 1 else None
+
+
+def _accumulates(node: object) -> bool:
+    return isinstance(node, optax.MultiStepsState)
+
+
+def moved_by(inner: Inner, state: PyTree, x: PyTree, touched: list[bool]) -> Moving:
     """Found by giving the optimizer a gradient of ones, since a chain can freeze in many ways.
 
     Only the `touched` leaves are looked at. The others get the optimizer's own update.
     """
-    ones, structure = jax.tree.map(jnp.ones_like, x), jax.tree.structure(x)
+    ones, active = jax.tree.map(jnp.ones_like, x), True
     reached = [any(sets.flat) for sets in dependence(lambda given: inner(given)[0], ones)]
-    steps = zip(jax.tree.leaves(inner(ones)[0]), reached, touched, strict=True)
-    flags = [(step != 0) & leaf if wanted else None for step, leaf, wanted in steps]
-    active = jnp.any(jnp.array([jnp.any(own) for own in flags if own is not None]))
-    # While none moves, gradients may be piling up for later, so they are still projected.
-    entries = [
-        own is None or leaf & (own | ~active) for own, leaf in zip(flags, reached, strict=True)
-    ]
-    return Moving(
-        jax.tree.unflatten(structure, reached), jax.tree.unflatten(structure, entries), active
-    )
+    if accumulating(state) is not None:
+        state, active = _about_to_move(inner, state, ones)
+    steps = zip(jax.tree.leaves(inner(ones, state)[0]), reached, touched, strict=True)
+    entries = [not wanted or (step != 0) & leaf for step, leaf, wanted in steps]
+    like_x = functools.partial(jax.tree.unflatten, jax.tree.structure(x))
+    return Moving(like_x(reached), like_x(entries), active)
+
+
+def _about_to_move(inner: Inner, state: PyTree, gradient: PyTree) -> tuple[PyTree, Any]:
+    """The state at the last microbatch of its group, and whether it is there already."""
+
+    def at(count: Array) -> PyTree:
+        return jax.tree.map(
+            lambda node: node._replace(mini_step=count) if _accumulates(node) else node,
+            state,
+            is_leaf=_accumulates,
+        )
+
+    def counter(state: PyTree) -> Array:
+        return cast(optax.MultiStepsState, accumulating(state)).mini_step
+
+    def goes_on(count: Array) -> Array:
+        return counter(inner(gradient, at(count))[1]) > count
+
+    last = jax.lax.while_loop(goes_on, lambda count: count + 1, counter(state))
+    return at(last), last == counter(state)

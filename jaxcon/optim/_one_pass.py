@@ -15,8 +15,8 @@ from jaxcon._linalg.sharding import replicated
 from jaxcon._problem.flat import without_vacuous
 from jaxcon._problem.flattening import flat_rows
 from jaxcon.optim import _sampled
-from jaxcon.optim._report import find
 from jaxcon.optim._memory import Sampled
+from jaxcon.optim._report import find
 from jaxcon.optim._sampled import Weights
 from jaxcon.optim._terms import Terms, check_terms, indexed_rows, summaries
 
@@ -84,16 +84,16 @@ def _lagrangian(terms: Terms, memory: Sampled, steps: Array) -> tuple[Array, Wei
     if len(values) != len(memory.positions) or len(groups) != len(memory.examples):
         raise ValueError(
             f"The terms have {len(values)} rows, {len(groups)} of them `indexed`, but the "
-            f"optimizer was made with {len(memory.positions)} and {len(memory.examples)}. Their shapes "
-            "must not depend on the batch: take a mean over it, or use `jaxcon.optim.indexed`."
+            f"optimizer was made with {len(memory.positions)} and {len(memory.examples)}. Their "
+            "shapes must not depend on the batch: take a mean over it, or use `optim.indexed`."
         )
     free = np.arange(len(values)) < len(equalities)
     weights = _sampled.weigh(memory.unpacked(), jax.lax.stop_gradient(values), free, steps)
     probing = jnp.any(weights.chosen)
     own = _sampled.controlled(terms, len(values))
     total = jnp.sum((weights.rows if own.all() else (own | probing) * weights.rows) * values)
-    for (rows, *_), batch in zip(groups, _sampled.example_multipliers(memory, terms), strict=True):
+    for (rows, *_), batch in zip(groups, _sampled.visits(memory, terms), strict=True):
         total += replicated(
-            rows.mean(jax.lax.stop_gradient(jnp.where(probing, 0, batch)) * rows.values)
+            rows.mean(jax.lax.stop_gradient(jnp.where(probing, 0, batch.used)) * rows.values)
         )
     return total if terms.loss is None else total + weights.loss * terms.loss, weights

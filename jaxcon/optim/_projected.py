@@ -6,7 +6,7 @@ from jax import Array
 
 from jaxcon._arrays import PyTree, Scalar, add, dot, norm, ratio, scale
 from jaxcon._linalg.custom_solver import solved_by
-from jaxcon._linalg.jacobian import Gram, Jacobian, Stored
+from jaxcon._linalg.jacobian import DiagonalGram, DisjointRows, Gram, Jacobian, Stored
 from jaxcon._problem.box import Prox
 from jaxcon._problem.flat import excess
 from jaxcon._steps.projection import project
@@ -35,12 +35,16 @@ class Projector:
         softness: Scalar = 0.0,
     ) -> None:
         self.jacobian, self.num_equalities, self.solver = jacobian, num_equalities, solver
-        self.gram = Gram(jacobian.gram()) if isinstance(jacobian, Stored) else None
+        self.gram: Gram | DiagonalGram | None = None
+        if isinstance(jacobian, DisjointRows) and solver is None:
+            self.gram = DiagonalGram(jacobian.squared_row_norms())
+        elif isinstance(jacobian, Stored):
+            self.gram = Gram(jacobian.gram())
         self.squares = (self.gram or jacobian).squared_row_norms()
         share = jnp.maximum(softness, _SOFTNESS * min(len(self.squares), _MOST_SOFTENING_ROWS))
         self.softness = share * jnp.where(self.squares > 0, self.squares, 1)
         self.solve = None
-        if self.gram is not None and num_equalities == len(self.squares):
+        if isinstance(self.gram, Gram) and num_equalities == len(self.squares):
             every = jnp.ones(num_equalities, bool)
             self.solve = solved_by(self.gram, solver).gram_solver(self.softness, every)
 
@@ -48,6 +52,9 @@ class Projector:
         """Those of projecting a step whose product with the Jacobian is `image`."""
         if self.solve is not None:
             return self.solve(image - target)
+        if isinstance(self.gram, DiagonalGram):
+            each = (image - target) / (self.squares + self.softness)
+            return excess(each, self.num_equalities)
         assert self.gram is not None
         return project(
             solved_by(self.gram, self.solver),

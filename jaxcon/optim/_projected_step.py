@@ -15,9 +15,9 @@ from jaxcon.optim import _memory
 from jaxcon.optim._constraints import TrainingProblem
 from jaxcon.optim._keywords import Constraints
 from jaxcon.optim._metric import ScaledProjector, moment_scales
-from jaxcon.optim._moving import EVERY, Moving
+from jaxcon.optim._moving import EVERY, Inner, Moving
 from jaxcon.optim._projected import Projector
-from jaxcon.optim._transformation import UNRELATED, Context, Inner, Result
+from jaxcon.optim._transformation import UNRELATED, Context, Result
 
 # A step of this share of 1 + ‖params‖ is long. By default no normal step is longer.
 _LONG_STEP = 0.01
@@ -74,7 +74,7 @@ def start(problem: TrainingProblem) -> Memory:
 def outline(constraints: Constraints, x: PyTree) -> Memory:
     has_box = any(side is not None for side in constraints.bounds or ())
     has_prox = has_box or constraints.regularizer is not None
-    sampled = _memory.Sampled._make([UNRELATED] * len(_memory.Sampled._fields))
+    sampled = _memory.Sampled(UNRELATED, UNRELATED, UNRELATED, None)
     averages = sampled if constraints.sampled else None
     return Memory(UNRELATED, x if has_prox else None, UNRELATED, UNRELATED, averages)
 

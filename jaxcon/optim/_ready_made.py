@@ -1,5 +1,6 @@
 """Residuals for common constraints. Call them inside your own constraint function."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -8,13 +9,18 @@ from jax.typing import ArrayLike
 from jaxcon._arrays import PyTree, dot
 from jaxcon._linalg.matrix import product
 
+ORTHOGONALITY = "jaxcon_orthogonality"  # Optimizers know those rows by their function's name.
 
-def norm_excess(weights: PyTree, radius: ArrayLike = 1.0) -> Array:
+
+def norm_excess(
+    weights: PyTree, radius: ArrayLike = 1.0, axis: int | tuple[int, ...] | None = None
+) -> Array:
     """‖weights‖₂ − radius, over an array or a whole pytree. Its derivative at zero is zero.
 
-    As an equality it fixes a layer's norm, and as an inequality it caps it.
+    As an equality it fixes a layer's norm, and as an inequality it caps it. With `axis`, it is an
+    array's norms along those axes: 0 for each unit of a dense layer, (0, 1, 2) for each filter.
     """
-    square = dot(weights, weights)
+    square = dot(weights, weights) if axis is None else jnp.sum(jnp.square(weights), axis)
     return jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square))) - radius
 
 
@@ -25,10 +31,19 @@ def orthogonality(matrix: Array) -> Array:
     """
     if jnp.ndim(matrix) < 2:
         raise ValueError(f"`orthogonality` needs a matrix, not shape {jnp.shape(matrix)}.")
-    matrix = jnp.reshape(matrix, (-1, matrix.shape[-1]))
-    tall = matrix if len(matrix) >= matrix.shape[1] else matrix.T
+    return jaxcon_orthogonality(jnp.asarray(matrix))
+
+
+@jax.jit
+def jaxcon_orthogonality(matrix: Array) -> Array:
+    tall = as_tall(matrix)
     size = tall.shape[1]
     return (product(tall.T, tall) - jnp.eye(size, dtype=tall.dtype))[np.triu_indices(size)]
+
+
+def as_tall(weights: Array) -> Array:
+    matrix = jnp.reshape(weights, (-1, weights.shape[-1]))
+    return matrix if len(matrix) >= matrix.shape[1] else matrix.T
 
 
 def group_gap(scores: Array, group: ArrayLike, where: ArrayLike | None = None) -> Array:

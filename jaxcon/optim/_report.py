@@ -104,7 +104,8 @@ def diagnostics(state: PyTree) -> Diagnostics:
 def _with_estimates(report: Diagnostics, memory: Sampled) -> MinibatchDiagnostics:
     if report.violation.ndim:  # The states of several runs, stacked.
         return jax.vmap(_with_estimates)(report, memory)
-    layout, (_, _, estimates, controller, _) = Layout.of(report.multipliers), memory.unpacked()
+    layout, statistics = Layout.of(report.multipliers), memory.unpacked()
+    estimates, controller = statistics.estimates, statistics.controller
     free = memory.positions < Layout.of(report.multipliers.equality).size
     means = jnp.where(estimates.seen > 0, estimates.mean, jnp.nan)
     errors = _estimates.standard_error(estimates)

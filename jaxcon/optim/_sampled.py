@@ -8,13 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcon._arrays import PyTree, add, all_finite, dot, finite_or
+from jaxcon._arrays import PyTree, add, all_finite, dot, finite_or, ratio, scale, select
+from jaxcon._tracing.program import setting
 from jaxcon.optim import _controller, _estimates, _examples, _probes
 from jaxcon.optim._constraints import TrainingProblem
-from jaxcon.optim._examples import Examples
+from jaxcon.optim._examples import Examples, Visit
 from jaxcon.optim._linearization import pull_back
 from jaxcon.optim._memory import Sampled, Statistics
+from jaxcon.optim._moving import accumulating
 from jaxcon.optim._probes import Probe
+from jaxcon.optim._subsets import merged, on_rows
 from jaxcon.optim._terms import Indexed, Terms, indexed_rows
 from jaxcon.optim._transformation import Context, Result
 
@@ -53,62 +56,44 @@ def advance(context: Context, hold_exact: Callable[[Context], Result]) -> Result
     """A step of `hold_exact` on the exact rows alone, with the other rows in its gradient."""
     problem, memory, exact = context.problem, context.memory, context.problem.exact_rows
     if exact.all():
-        result = hold_exact(context._replace(memory=memory._replace(averages=None)))
-        return result._replace(memory=result.memory._replace(averages=memory.averages))
+        return on_rows(context, exact, hold_exact)
     old, sampled = memory.averages.unpacked(), problem.only(~exact)
     free = np.arange(sampled.num_rows) < sampled.num_equalities
-    values, gradient, probe = _observed(context, old, sampled, free)
+    values, gradient, probe, force = _observed(context, old, sampled, free)
     if problem.validation is not None:
         values = problem.validated().only(~exact).present_values()
     trains = probe.trains > 0
     factor = jnp.where(trains, _controller.shrinkage(old.controller, old.units), 0)
 
-    def inner(gradient: PyTree) -> tuple[PyTree, PyTree]:
-        return context.inner(jax.tree.map(lambda leaf: factor * leaf, gradient))
+    def inner(gradient: PyTree, *state: PyTree) -> tuple[PyTree, PyTree]:
+        # With a state, the call only asks which parameters move.
+        return context.inner(gradient if state else scale(gradient, factor), *state)
 
-    held = np.flatnonzero(exact)
-    own = memory._replace(step_multipliers=memory.step_multipliers[held], averages=None)
-    result = hold_exact(
-        context._replace(
-            problem=problem.only(exact),
-            gradient=gradient,
-            multipliers=context.multipliers[held],
-            memory=own,
-            inner=inner,
-        )
-    )
+    result = on_rows(context._replace(gradient=gradient, inner=inner), exact, hold_exact)
+    if (accumulation := accumulating(result.inner_state)) is not None:
+        old, values = _gathered(old, values, accumulation.mini_step == 0)
     new = _learned(old, values, probe, free, context.steps, problem.terms)
     new, write = _with_examples(new, memory.averages, problem.terms)
-
-    def every(of_exact: Array, of_sampled: Array) -> Array:
-        if not len(held):
-            return of_sampled
-        return jnp.concatenate([of_exact, of_sampled])[np.argsort(np.argsort(~exact, stable=True))]
-
-    stopped = memory.step_multipliers
-    if len(held):
-        stopped = every(result.memory.step_multipliers, jnp.zeros_like(values))
-    stored = memory.averages.holding(new)
+    stored = memory.averages.holding(new)._replace(force=force)
     in_range = [_examples.in_range(rows) for rows, *_ in indexed_rows(problem.terms)]
+    of_exact = jnp.where(trains, result.multipliers, context.multipliers[np.flatnonzero(exact)])
     return result._replace(
-        values=every(result.values, new.estimates.mean),
-        multipliers=every(
-            jnp.where(trains, result.multipliers, context.multipliers[held]), new.multipliers
-        ),
-        memory=result.memory._replace(
-            step_multipliers=stopped, averages=stored
-        ),
-        finite=result.finite & all_finite(probe.squares, stored.packed) & jnp.all(jnp.array(in_range)),
+        values=merged(exact, result.values, new.estimates.mean),
+        multipliers=merged(exact, of_exact, new.multipliers),
+        memory=result.memory._replace(averages=stored),
+        finite=result.finite
+        & all_finite(probe.squares, stored.packed)
+        & jnp.all(jnp.array(in_range)),
         known=jnp.all(new.estimates.seen > 0),
-        unchecked=not (len(held) or problem.has_prox),
+        unchecked=result.unchecked or not (exact.any() or problem.has_prox),
         write=write,
     )
 
 
 def _observed(
     context: Context, memory: Statistics, sampled: TrainingProblem, free: np.ndarray
-) -> tuple[Array, PyTree, Probe]:
-    """The rows' values on this batch, the gradient g + Jᵀλ, and the probe."""
+) -> tuple[Array, PyTree, Probe, PyTree]:
+    """The rows' values on this batch, the gradient g + Jᵀλ, the probe, and any Jᵀλ to keep."""
     terms = context.problem.terms
     if terms is not None:
         assert terms.probe is not None
@@ -117,16 +102,29 @@ def _observed(
                 f"`value_and_grad` differentiated {len(terms.probe.squares)} arrays, but the "
                 f"optimizer trains {len(memory.probes.by_leaf)}. Give both the same parameters."
             )
-        return sampled.present_values(), context.gradient, terms.probe
+        return sampled.present_values(), context.gradient, terms.probe, None
     # At the precision of the loss, so that XLA can share their forward pass.
-    with jax.default_matmul_precision(jax.config.jax_default_matmul_precision or "default"):
+    with jax.default_matmul_precision(setting("jax_default_matmul_precision") or "default"):
         values, transpose = pull_back(sampled)
         weights = weigh(memory, values, free, context.steps)
         force = transpose(weights.rows)
     # A 0/0 row spoils the backward pass, even with no weight on it.
     whole = jnp.all(jnp.isfinite(values))
     force = jax.tree.map(lambda leaf: jnp.where(whole, leaf, finite_or(leaf, 0)), force)
-    return values, *measured(add(force, context.gradient, weights.loss), weights)
+    if (kept := context.memory.averages.force) is not None:
+        engaged, probing = memory.multipliers != 0, jnp.any(weights.chosen)
+        lacking = jnp.any(engaged) & ~jnp.any(engaged & jnp.isfinite(values))
+        force = select(lacking & ~probing, kept, force)
+        kept = select(probing, kept, force)
+    return values, *measured(add(force, context.gradient, weights.loss), weights), kept
+
+
+def _gathered(old: Statistics, values: Array, moved: Array) -> tuple[Statistics, Array]:
+    """Microbatches count as one batch, whose values are NaN until the parameters move."""
+    usable = jnp.isfinite(values)
+    total, count = old.gathered[0] + jnp.where(usable, values, 0), old.gathered[1] + usable
+    left = jnp.where(moved, 0, total), jnp.where(moved, 0, count)
+    return old._replace(gathered=left), ratio(total, jnp.where(moved, count, 0), jnp.nan)
 
 
 def _learned(
@@ -145,7 +143,7 @@ def _learned(
     controller, multipliers = _controller.advance(
         old.controller, values, old.estimates, estimates, own, free
     )
-    return Statistics(multipliers, units, estimates, controller, probes)
+    return Statistics(multipliers, units, old.gathered, estimates, controller, probes)
 
 
 def controlled(terms: Terms | None, count: int) -> np.ndarray:
@@ -157,14 +155,14 @@ def _with_examples(
     new: Statistics, memory: Sampled, terms: Terms | None
 ) -> tuple[Statistics, Callable[[PyTree, Array], PyTree]]:
     """With each `indexed` constraint's mean multiplier; and a function that stores the batch's."""
-    groups = list(zip(indexed_rows(terms), example_multipliers(memory, terms), strict=True))
+    groups = list(zip(indexed_rows(terms), visits(memory, terms), strict=True))
     for (rows, row, _), batch in groups:
-        mean = finite_or(rows.mean(jnp.abs(batch)), 0)
+        mean = finite_or(rows.mean(jnp.abs(batch.kept)), 0)
         new = new._replace(multipliers=new.multipliers.at[row].set(mean))
 
     def write(state: PyTree, taken: Array) -> PyTree:
         examples = tuple(
-            _examples.write(old, rows, free, batch, new.estimates.seen[row], taken)
+            _examples.write(old, rows, free, batch.kept, new.estimates.seen[row], taken)
             for old, ((rows, row, free), batch) in zip(memory.examples, groups, strict=True)
         )
         return jax.tree.map(
@@ -176,17 +174,18 @@ def _with_examples(
     return new, write
 
 
-def example_multipliers(memory: Sampled, terms: Terms | None) -> list[Array]:
+def visits(memory: Sampled, terms: Terms | None) -> list[Visit]:
     """For each `indexed` constraint, the multipliers of the batch's examples."""
 
-    def one(examples: Examples, rows: Indexed, row: int, free: bool) -> Array:
+    def one(examples: Examples, rows: Indexed, row: int, free: bool) -> Visit:
         shape = (rows.size, *rows.values.shape[1:])
         if shape != examples.multipliers.shape:
             raise ValueError(
                 f"An `indexed` constraint has the shape {shape} over its data set, but had "
                 f"{examples.multipliers.shape} in the `terms` that the optimizer was made with."
             )
-        return _examples.multipliers(examples, rows, memory.unpacked().units[row], free)
+        known = memory.unpacked()
+        return _examples.visit(examples, rows, free, known.units[row], known.estimates.seen[row])
 
     pairs = zip(memory.examples, indexed_rows(terms), strict=True)
     return [one(examples, *group) for examples, group in pairs]

@@ -69,7 +69,7 @@ def indexed(values: ArrayLike, indices: ArrayLike, size: int) -> Indexed:
         >>> cap = jaxcon.optim.indexed(jnp.array([0.7, 0.2]) - 0.5, jnp.array([41, 7]), 1000)
         >>> terms = jaxcon.optim.Terms(inequality={"cap": cap})
     """
-    if isinstance(size, jax.core.Tracer | bool) or not jnp.issubdtype(jnp.result_type(size), int):
+    if not isinstance(size, int | np.integer):
         raise TypeError(f"`size` must be the number of examples as a Python int, not {size!r}.")
     values, positions = jnp.asarray(values), jnp.asarray(indices)
     if not jnp.issubdtype(positions.dtype, jnp.integer) or positions.ndim != 1:
@@ -118,17 +118,11 @@ def as_example(terms: Terms) -> Terms:
 
 
 def summaries(terms: Terms) -> tuple[PyTree, PyTree]:
-    """The equalities and inequalities, with each `indexed` one as a single row.
-
-    That row's value is the mean violation, and its gradient is that of the mean value.
-    """
+    """The equalities and inequalities, with each `indexed` one as a row: its mean violation."""
 
     def side(rows: PyTree, violation: Any) -> PyTree:
         def one(node: Any) -> Any:
-            if not is_indexed(node):
-                return node
-            mean, fixed = node.mean(node.values), jax.lax.stop_gradient
-            return fixed(node.mean(violation(node.values))) + (mean - fixed(mean))
+            return node.mean(violation(node.values)) if is_indexed(node) else node
 
         return jax.tree.map(one, rows, is_leaf=is_indexed)
 

@@ -16,11 +16,9 @@ from jaxcon._problem.box import within
 from jaxcon.optim import _meshes, _migration, _warnings
 from jaxcon.optim._constraints import TrainingProblem
 from jaxcon.optim._keywords import Constraints
-from jaxcon.optim._moving import EVERY, Moving
+from jaxcon.optim._moving import EVERY, Inner, Moving
 from jaxcon.optim._state import ConstrainedState, Diagnostics, RowMultipliers, after_skip
 from jaxcon.optim._terms import Terms, check_terms
-
-Inner = Callable[[PyTree], tuple[PyTree, PyTree]]
 
 # In the outline of a state, a field that is no copy of the parameters.
 UNRELATED: Any = 0
@@ -34,7 +32,7 @@ class Context(NamedTuple):
     multipliers: Array
     steps: Array
     memory: PyTree
-    inner: Inner  # From a gradient to the inner optimizer's update and next state.
+    inner: Inner
     inner_state: PyTree
 
 
@@ -167,8 +165,8 @@ def _step(
     """The method's step and next state, or no change if anything is not finite."""
     old = state.diagnostics
 
-    def inner(gradient: PyTree) -> tuple[PyTree, PyTree]:
-        return inner_update(gradient, state.inner_state, problem.x)
+    def inner(gradient: PyTree, own: PyTree = state.inner_state) -> tuple[PyTree, PyTree]:
+        return inner_update(gradient, own, problem.x)
 
     multipliers = problem.flat(old.multipliers)
     result = method.advance(
@@ -184,7 +182,9 @@ def _step(
     step = (result.moving or EVERY).taken(within(problem.x, result.step, problem.box))
     step = jax.tree.map(lambda leaf: jnp.where(finite, leaf, 0), step)
     state = select(finite, taken, state._replace(diagnostics=after_skip(old)))
-    return step, state._replace(memory=result.write(state.memory, finite)) if result.write else state
+    return step, state._replace(
+        memory=result.write(state.memory, finite)
+    ) if result.write else state
 
 
 def _step_on_mesh(

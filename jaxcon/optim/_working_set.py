@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from jaxcon._arrays import PyTree, concatenate
 from jaxcon._linalg.cholesky import cholesky
+from jaxcon._linalg.jacobian import Gram
 from jaxcon._problem.layout import Layout
 from jaxcon._problem.storage import MATRIX_FREE_ENTRIES
 from jaxcon.optim._constraints import Part, TrainingProblem
@@ -97,7 +98,7 @@ def spans_the_rest(projector: Projector) -> Array:
 
     Each pivot of their softened Gram matrix is what is new in a row after the rows before it.
     """
-    assert projector.gram is not None
+    assert isinstance(projector.gram, Gram)
     count = projector.num_equalities
     gram, softness = projector.gram.matrix[:count, :count], projector.softness[:count]
     pivots = jnp.diagonal(cholesky(gram + jnp.diag(softness))) ** 2

@@ -79,7 +79,10 @@ def test_saved_state_resumes_bit_for_bit(name, tmp_path):
     assert_same(resume(*from_orbax), resume(*midway))
 
     # What the optimizer's first release stored after those five steps. Never write these again.
-    paths = [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(blank)]
-    assert paths == (SAVED / f"{name}.txt").read_text().split()
-    released = eqx.tree_deserialise_leaves(SAVED / f"{name}.eqx", blank)
+    def load(like):
+        paths = [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(like)]
+        assert paths == (SAVED / f"{name}.txt").read_text().split()
+        return eqx.tree_deserialise_leaves(SAVED / f"{name}.eqx", like)
+
+    released = optim.migrate(load, blank, start()) if "stochastic" in name else load(blank)
     assert optim.diagnostics(resume(*released)[1]).steps == 10

@@ -108,3 +108,10 @@ def test_docstring_examples(function):
     names = {"jax": jax, "jaxcon": jaxcon, "jnp": jnp, "optax": optax}
     example = doctest.DocTestParser().get_doctest(function.__doc__, names, "", None, 0)
     assert doctest.DocTestRunner().run(example).failed == 0 < len(example.examples)
+
+
+def test_an_empty_batch_is_skipped():
+    tx = optim.gauss_newton(lambda w, x: x @ w - 1, lambda w, x: w.sum(), args=(jnp.eye(2),))
+    w = jnp.ones(2)
+    updates, state = tx.update(None, tx.init(w), w, constraint_args=(jnp.zeros((0, 2)),))
+    assert not updates.any() and optim.diagnostics(state).skipped == 1

@@ -45,6 +45,21 @@ def train(optimizer, weights, inputs, mean=jnp.mean):
     return jax.lax.scan(step, (weights, tx.init(weights)), length=3)[0][0]
 
 
+def in_one_pass(weights, inputs, combine=lambda tree: tree):
+    def terms(w, x):
+        return optim.Terms(jnp.mean((x @ w - 1) ** 2), equality=output(w, x) + 1)
+
+    tx = optim.constrain(optax.adam(1e-2), terms=optim.Terms(equality=0.0))
+
+    def step(carry, _):
+        w, state = carry
+        found, gradient = combine(optim.value_and_grad(terms)(w, state, inputs))
+        updates, state = tx.update(gradient, state, w, terms=found)
+        return (w + updates, state), None
+
+    return jax.lax.scan(step, (weights, tx.init(weights)), length=5)[0][0]
+
+
 run = jax.jit(train, static_argnums=0)
 
 
@@ -92,6 +107,20 @@ def _main():
         found = run(constrain, put(WEIGHTS, None, "d"), put(INPUTS))
         same(found, expected[constrain])
         assert found.sharding.spec == P(None, "d")
+
+    whole = np.asarray(jax.jit(in_one_pass)(WEIGHTS, INPUTS))
+    same(jax.jit(in_one_pass)(put(WEIGHTS), put(INPUTS, "d")), whole)
+    with jax.set_mesh(mesh):
+        same(jax.jit(in_one_pass)(put(WEIGHTS, None, "d"), put(INPUTS)), whole)
+    halves = jax.shard_map(
+        lambda w, x: in_one_pass(w, x, lambda tree: jax.lax.pmean(tree, "d")),
+        mesh=mesh,
+        in_specs=(P(), P("d")),
+        out_specs=P(),
+        check_vma=False,
+    )
+    close_to = np.asarray(jax.jit(halves)(put(WEIGHTS), put(INPUTS, "d"))) - whole
+    assert np.abs(close_to).mean() < 0.1 * np.abs(whole - WEIGHTS).mean()
 
     def over_devices(inputs):
         return constrain(inputs, lambda w, x: jax.lax.pmean(output(w, x), "d"))

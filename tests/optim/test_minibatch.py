@@ -8,61 +8,11 @@ import pytest
 
 import jaxcon
 from jaxcon import optim
+from tests.optim.minibatches import IN_BALL, adam, constrain, in_ball, normal, one_pass, two_passes
 from tests.optim.optimizers import train
 from tests.problems import close, distance, lowers_for_cuda_without_callbacks
 
 pytestmark = pytest.mark.usefixtures("float32")
-CENTRE = np.float32([2, 1, -1])
-
-
-def adam(steps, rate=3e-2):
-    return optax.adam(optax.cosine_decay_schedule(rate, steps))
-
-
-def normal(*shape, seed=0):
-    return np.random.default_rng(seed).standard_normal(shape, np.float32)
-
-
-def one_pass(make, terms, params, batches, record=lambda params, state: None):
-    """The parameters, state and records after training `make(terms=...)` on the batches."""
-    tx = make(terms=jax.eval_shape(terms, params, jax.tree.map(lambda a: a[0], batches)))
-
-    def step(carry, batch):
-        params, state = carry
-        found, grads = optim.value_and_grad(terms)(params, state, batch)
-        updates, state = tx.update(grads, state, params, terms=found)
-        return (optax.apply_updates(params, updates), state), record(params, state)
-
-    (params, state), records = jax.lax.scan(step, (params, tx.init(params)), batches)
-    return params, state, records
-
-
-def two_passes(make, terms, params, batches):
-    def rows(*inputs):
-        return terms(*inputs).inequality
-
-    tx = make(inequality=rows, args=(batches[0],), stochastic=True)
-
-    def step(carry, batch):
-        params, state = carry
-        grads = jax.grad(lambda params: terms(params, batch).loss)(params)
-        updates, state = tx.update(grads, state, params, constraint_args=(batch,))
-        return (optax.apply_updates(params, updates), state), None
-
-    return jax.lax.scan(step, (params, tx.init(params)), batches)[0]
-
-
-def constrain(inner, **more):
-    return lambda **given: optim.constrain(inner, **more, **given)
-
-
-def in_ball(w, x):
-    """On standard normal batches, ‖w‖² ≤ 1 and w₀ ≤ 0.6."""
-    rows = jnp.stack([jnp.mean((x @ w) ** 2) - 1, jnp.mean(w[0] + 0.2 * x[:, 1]) - 0.6])
-    return optim.Terms(distance(w, CENTRE), inequality=rows)
-
-
-IN_BALL = [0.6, 0.4 * 2**0.5, -0.4 * 2**0.5]
 
 
 @pytest.mark.parametrize(
@@ -80,7 +30,8 @@ def test_curvature_and_noise_in_a_large_model_are_seen(make):
     keys = jax.random.split(jax.random.key(0, impl="rbg"), 2000)
     w, state = two_passes(make, terms, jnp.zeros(1000), keys)
     report, excess = optim.diagnostics(state), w @ w - 0.1
-    assert excess < 0.01 and distance(w, target) / 2 < 0.3
+    # The optimum is 0.234. At a constant rate, the weights' jitter uses up part of the limit.
+    assert excess < 0.002 and distance(w, target) / 2 < 0.32
     assert abs(report.values.inequality - excess) < 3 * report.standard_error < 0.04
 
 
@@ -166,7 +117,9 @@ def test_many_rows_in_mixed_units_need_few_probes():
         return optim.Terms(distance(w, 2), inequality=units * (w + 0.1 * noise - 1))
 
     w, state, _ = one_pass(constrain(adam(1500)), terms, jnp.zeros(100), normal(1500, 100))
-    assert 0.96 < w.min() and w.max() < 1.02 and state.memory.averages.unpacked().probes.spent <= 40
+    assert (
+        w.min() > 0.96 and w.max() < 1.015 and state.memory.averages.unpacked().probes.spent <= 40
+    )
     assert sum(leaf.size for leaf in jax.tree.leaves(state)) < 2000
 
 

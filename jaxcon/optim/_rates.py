@@ -1,0 +1,63 @@
+"""Constraints on what has no gradient, such as the rates of a classifier's decisions."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+
+def surrogate(measured: ArrayLike, smooth: Array) -> Array:
+    """The value of `measured`, with the derivative of `smooth`.
+
+    In a minibatch constraint, the measured value decides whether the limit holds, and the smooth
+    one gives the direction. It should rise when the measured one does; its units do not matter.
+    """
+    if jnp.shape(measured) != jnp.shape(smooth):
+        raise ValueError(
+            f"`measured` and `smooth` need one shape, not {jnp.shape(measured)} and "
+            f"{jnp.shape(smooth)}."
+        )
+    return jnp.add(lax.stop_gradient(measured), smooth - lax.stop_gradient(smooth))
+
+
+def decisions(logits: Array) -> Array:
+    """1 where a logit is positive and 0 elsewhere, with the sigmoid's derivative.
+
+    `group_gap(decisions(logits), group)` is the gap in the rates of positive decisions.
+    """
+    return surrogate(logits > 0, jax.nn.sigmoid(logits))
+
+
+def false_positive_rate(logits: Array, labels: ArrayLike) -> Array:
+    """The share of negative examples that get a positive `decisions`; NaN if there are none.
+
+    Labels are booleans, 0 and 1, or -1 and 1.
+    """
+    return _mean(decisions(logits), ~_positive("labels", labels, logits))
+
+
+def recall(logits: Array, labels: ArrayLike) -> Array:
+    """The share of positive examples that get a positive `decisions`; NaN if there are none."""
+    return _mean(decisions(logits), _positive("labels", labels, logits))
+
+
+def churn(logits: Array, previous: ArrayLike) -> Array:
+    """The share of `decisions` that differ from an earlier model's decisions or logits."""
+    new = decisions(logits)
+    return _mean(jnp.where(_positive("previous", previous, logits), 1 - new, new), True)
+
+
+def _positive(name: str, given: ArrayLike, logits: Array) -> Array:
+    if jnp.shape(given) != jnp.shape(logits):
+        raise ValueError(
+            f"`logits` and `{name}` need one shape, not {jnp.shape(logits)} and "
+            f"{jnp.shape(given)}. For two classes' logits, pass their difference."
+        )
+    return jnp.asarray(given) > 0
+
+
+def _mean(values: Array, where: Array | bool) -> Array:
+    """In at least float32, since bfloat16 cannot count. With no example, its derivative is zero."""
+    values = values.astype(jnp.promote_types(values.dtype, jnp.float32))
+    count = jnp.sum(jnp.broadcast_to(where, values.shape), dtype=values.dtype)
+    return jnp.where(count > 0, jnp.sum(values, where=where) / jnp.maximum(count, 1), jnp.nan)

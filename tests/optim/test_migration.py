@@ -1,0 +1,66 @@
+"""States that the releases stored, after five steps. Never write those files again."""
+
+import functools
+import pickle
+from pathlib import Path
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import orbax.checkpoint as orbax
+import pytest
+
+from jaxcon import optim
+from tests.optim.optimizers import OPTIMIZERS, SECOND_RELEASE, loss, start, train
+
+pytestmark = [pytest.mark.usefixtures("float32"), pytest.mark.filterwarnings("ignore:With `stoch")]
+SAVED = Path(__file__).parent.parent / "saved"
+SECOND = SAVED / "second_release"
+
+
+def pickled():
+    return pickle.loads((SECOND / "states.pickle").read_bytes())
+
+
+def blank(name):
+    return start(), SECOND_RELEASE[name]().init(start())
+
+
+def assert_same(a, b):
+    assert jax.tree.structure(a) == jax.tree.structure(b)
+    jax.tree.map(np.testing.assert_array_equal, a, b)
+
+
+@pytest.mark.parametrize("name", SECOND_RELEASE)
+def test_the_second_release_resumes(name):
+    load = functools.partial(eqx.tree_deserialise_leaves, SECOND / f"{name}.eqx")
+    like, (old_params, old) = blank(name), pickled()[name]
+    params, state = opened = optim.migrate(load, like, start())
+    assert_same(opened, optim.migrate(lambda _: pickled()[name], like, start()))
+    assert_same((params, *state[:2]), (old_params, *old[:2]))
+    if name not in ("constrain_mixed", "adic_stochastic", "adswitch_stochastic"):
+        assert_same(load(like), (old_params, old))
+    params, state = train(SECOND_RELEASE[name](), params, state)
+    report = optim.diagnostics(state)
+    assert report.steps == 605 and report.violation < (0.2 if "lagrangian" in name else 2e-2)
+
+
+def test_the_second_release_opens_with_orbax():
+    like = {name: blank(name) for name in SECOND_RELEASE}
+    with orbax.StandardCheckpointer() as checkpointer:
+        opened = optim.migrate(
+            functools.partial(checkpointer.restore, SECOND / "orbax"), like, start()
+        )
+    assert_same(opened, optim.migrate(lambda _: pickled(), like, start()))
+
+
+def test_an_old_pickle_needs_no_migration_and_keeps_its_multipliers():
+    first = pickle.loads((SAVED / "first_release.pickle").read_bytes())
+    (params, old), _ = first["optim_constrain_stochastic"]
+    told = old.diagnostics.multipliers._replace(inequality={"norm": jnp.float32(4)})
+    old = old._replace(diagnostics=old.diagnostics._replace(multipliers=told))
+    update = jax.jit(OPTIMIZERS["constrain_stochastic"]().update)
+    report = optim.diagnostics(update(jax.grad(loss)(params), old, params)[1])
+    assert report.steps == old.diagnostics.steps + 1
+    assert abs(report.multipliers.inequality["norm"] - 4) < 0.5
