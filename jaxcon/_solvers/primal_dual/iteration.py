@@ -20,6 +20,7 @@ from jaxcon._solvers.primal_dual.subproblem import Subproblem
 from jaxcon._solvers.primal_dual.weights import (
     before_step,
     dual_residual,
+    next_barrier,
     next_damping,
     steered_penalty,
 )
@@ -144,6 +145,8 @@ def _newton_step(
     left, gradient = shift * newton.x * per_variable, point.gradient * per_variable
     seen = componentwise.forward_error(step, measured.sizes, backward)
     error = jnp.maximum(seen, componentwise.hidden_error(left, gradient, measured.sizes, backward))
+    sloping = live & (measurement.slope_left(sub, newton.x, shift) > tolerance.accept)
+    error = jnp.where(sloping, jnp.inf, error)
     # A solution that is not unique needs a shift to the end, so what that hides need only pass.
     relative = componentwise.relative_tolerance(tolerance, error)
     converged = small & (seen <= relative.target) & (error <= relative.accept)
@@ -156,7 +159,9 @@ def _newton_step(
     acceptance = Acceptance(sub, direction, earlier, variation)
     outcome = search(sub, factor, direction, acceptance, live & (saddle | ~converged))
     outcome = outcome._replace(cut=jnp.where(saddle, 1, outcome.cut))
+    feasible = measured.report.residuals.infeasibility <= tolerance.accept
     weights = sub.weights._replace(
+        barrier=next_barrier(sub, outcome, floors.barrier, feasible),
         penalty=steered_penalty(sub, newton, outcome, unbalanced, floors.violation, first, convex),
         damping=next_damping(weights.damping, newton, outcome),
         last_shift=jnp.where(tries > 1, shift, weights.last_shift),

@@ -8,11 +8,13 @@ import numpy as np
 from jax import Array
 
 from jaxcon._arrays import epsilon, largest, when
+from jaxcon._linalg.cholesky import DIAGONAL_ULPS
 from jaxcon._linalg.matrix import absolute
 from jaxcon._problem import componentwise
 from jaxcon._problem.flat import Expansion, FlatProblem
 from jaxcon._problem.optimality import Tolerance, residuals
 from jaxcon._solvers.primal_dual.state import TILT, Scaled, State
+from jaxcon._solvers.primal_dual.subproblem import Subproblem
 from jaxcon._solvers.primal_dual.weights import SOLVED, Floors
 from jaxcon._solvers.protocol import Report
 
@@ -90,6 +92,18 @@ def measure(
     return Measurement(
         report, sizes, runaway, *when(near, backward_error, (problem.zeros() + jnp.inf,) * 2)
     )
+
+
+def slope_left(sub: Subproblem, step: Array, shift: Array) -> Array:
+    """The gradient that a step leaves, as its Hessian was shifted or rounded; relative, in norm.
+
+    None of it is rounding, since that shows only where there is curvature, and the step removes it.
+    It is a true slope, as along a narrow valley, whose walls dwarf it in each component.
+    """
+    point, sizes = sub.point, jnp.maximum(jnp.abs(sub.iterate.x), 1)
+    added = shift + sub.flat + DIAGONAL_ULPS * epsilon(step) * jnp.abs(point.hessian.diagonal())
+    least = 1 / jnp.maximum(sub.view.units.objective, 1)
+    return largest(added * step * sizes) / jnp.maximum(least, largest(point.gradient * sizes))
 
 
 def floors(

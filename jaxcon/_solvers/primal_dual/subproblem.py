@@ -84,7 +84,7 @@ class Subproblem:
         self.targets: Scalar = weights.barrier  # For the product of each gap and its dual.
 
         lower, upper, self.slack_stiffness = view.split(iterate.duals / iterate.gaps)
-        flat = view.by_precision(_FLAT) / jnp.maximum(1, largest(iterate.x))
+        self.flat = view.by_precision(_FLAT) / jnp.maximum(1, largest(iterate.x))
         compliance = 1 / self.slack_stiffness
         if view.problem.storage == "sparse":
             compliance = jnp.maximum(
@@ -93,7 +93,7 @@ class Subproblem:
         self.system = kkt_system(
             point.hessian,
             point.jacobian,
-            jnp.where(view.movable, lower + upper + flat, 1),
+            jnp.where(view.movable, lower + upper + self.flat, 1),
             self.regularisation + view.pad(compliance),
             view.problem.ordering,
             num_slacks=view.num_slacks,

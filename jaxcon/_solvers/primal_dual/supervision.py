@@ -110,6 +110,8 @@ def supervise(
     far = is_far(size, problem.start / view.units.variables)
     unbounded = (point.objective < -huge(size)) | (far & (point.objective < 0))
     unbounded &= events.finite & (violation <= tolerance.accept * jnp.maximum(1, size))
+    # Rows that were steep at a restart have huge units, so the user's must agree.
+    unbounded &= report.residuals.violation <= tolerance.accept * jnp.maximum(1, largest(report.x))
     status = first_of(
         (events.converged | polished, Status.CONVERGED),
         ((attempt.record <= tolerance.accept) & halted, Status.STALLED),  # The best point passes.

@@ -21,6 +21,9 @@ _LARGE_MULTIPLIER = 100  # s_max in (5): above this mean, errors count relative 
 # Past the barrier that the tolerance calls for, it falls by this factor at a time, for as long as
 # some component is too small to be resolved; but not below this power of epsilon.
 _REFINEMENT, _LEAST_BARRIER_EXPONENT = 1e-2, 2.5
+# A gap this wide needs no barrier. One that pays for such gaps to grow by this share, in sum,
+# keeps this share of itself.
+_WIDE, _WIDENING, _LURED_SHARE = 10.0, 0.5, 0.1
 # Multipliers become the reference when the violation has fallen to this share since they last
 # did, or to this share of the barrier, as in an augmented Lagrangian method.
 _IMPROVED, _FEASIBLE_ENOUGH = 0.9, 0.1
@@ -148,6 +151,18 @@ def steered_penalty(
     new = jnp.where(infeasible & ((left > 1) | crawling), _GROWTH * new, new)
     new = jnp.where(infeasible & regularises & held_back, _QUICK_GROWTH * penalty, new)
     return jnp.minimum(new, most_penalty(sub.view))
+
+
+def next_barrier(sub: Subproblem, outcome: Outcome, floor: Array, feasible: Array) -> Array:
+    """Lower, if it has paid for a step uphill by widening gaps that were wide already.
+
+    It would go on paying, and lead x away from any minimum, to infinity or to a pole of a row.
+    """
+    barrier, before, after = sub.weights.barrier, sub.iterate, outcome.iterate
+    widening = jnp.sum(jnp.where(before.gaps > _WIDE, after.gaps / before.gaps - 1, 0))
+    rise = dot(sub.point.gradient, after.x - before.x)
+    lured = feasible & (widening > _WIDENING) & (rise > 0) & (rise < barrier * widening)
+    return jnp.where(lured & (barrier > floor), _LURED_SHARE * barrier, barrier)
 
 
 def next_damping(damping: Array, newton: Direction, outcome: Outcome) -> Array:
