@@ -92,10 +92,8 @@ def _along_path(solver: PrimalDual, problem: FlatProblem, before: State, max_ste
     (own, smoothing), method = before.method, _path(solver, problem, before)
     state = before._replace(method=smoothing.path)
     state = driver.advance(method, problem, state, method.tolerance, max_steps)
-    passes = state.method.stage.best.residuals.error <= method.tolerance.accept
-    resumes = (
-        state.done & ~passes & ~has(state.status, Status.UNBOUNDED) & (state.steps < max_steps)
-    )
+    resumes = state.done & ~state.method.stage.found & (state.steps < max_steps)
+    resumes &= ~has(state.status, Status.UNBOUNDED)
     smoothing = smoothing._replace(active=~state.done, path=state.method, status=state.status)
     return state._replace(
         method=(own, smoothing),

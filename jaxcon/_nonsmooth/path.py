@@ -73,6 +73,7 @@ class Path(NamedTuple):
         newton = sub.direction(smooth, x, point, state.last_shift, live)
         report = self._report(problem, state, point, newton, point.constraints)
         enough = (_CENTRED if self.has_hessian else _CENTRED_BY_MODEL) * sub.barrier
+        enough = jnp.maximum(enough, epsilon(x) * self.has_hessian)  # Below that it is rounding.
         centred = live & (newton.decrement <= enough) & (newton.shift <= _MOST_SHIFT)
         precise = report.residuals.stationarity <= AIM * self.tolerance.accept
         precise |= state.centred >= _POLISHING

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcon._arrays import is_double, largest, scatter_pattern, select
+from jaxcon._arrays import epsilon, is_double, largest, scatter_pattern, select
 from jaxcon._nonsmooth.subproblem import Subproblem
 from jaxcon._nonsmooth.widths import Certificate, no_widths, survey, with_widths
 from jaxcon._problem.flat import Expansion, FlatProblem
@@ -27,6 +27,9 @@ _CONFLICT_LEVEL, _CONFLICT_SHARE, _CONFLICT_SIZE = 1e-3, 0.9, 100.0
 # Rounding a kink lifts the objective by several times what its slope can mislead by. So only this
 # share of that lift counts as error.
 _LIFT_SHARE = 0.1
+# A close fit's objective is far smaller than its change, and its digits count. So the last stage
+# may shift it by this many tolerances of itself, unless it is within this many such shifts of zero.
+_OWN_TOLERANCES, _ZERO_SHIFTS = 10.0, 5.0
 
 
 class _Limits(NamedTuple):
@@ -74,9 +77,11 @@ class Stage(NamedTuple):
     shrinkage: Array
     number: Array  # Of those that have been solved.
     previous: Array  # The last one's solution,
+    objective: Array  # the objective of its answer,
     violation: Array  # and its violation of the user's rows, relative to their changes.
     best: Report  # The latest solution, unless an earlier one passes and it does not,
     certificate: Certificate  # and what gives its subgradients.
+    found: Array  # Whether one has passed, or has lacked only the digits of its objective.
     status: Array
 
     @classmethod
@@ -94,9 +99,11 @@ class Stage(NamedTuple):
             shrinkage=zero + 1,
             number=jnp.int32(0),
             previous=x,
+            objective=zero + jnp.inf,
             violation=zero + jnp.inf,
             best=Report.unmeasured(problem, x),
             certificate=Certificate(x, widths),
+            found=jnp.asarray(False),
             status=jnp.int32(Status.RUNNING),
         )
 
@@ -166,9 +173,15 @@ class Stage(NamedTuple):
         )
         stationarity = jnp.maximum(report.residuals.stationarity, doubt)
         proof, measured = Certificate(report.x, sub.widths), report.residuals
+        error = jnp.maximum(measured.infeasibility, stationarity)
+        better = (error <= accept) | (jnp.isfinite(error) & ~(self.best.residuals.error <= accept))
+        # This stage counts as better even so: it may show that an earlier one's zero was none.
+        shift = jnp.abs(answer.objective - self.objective) + epsilon(size) * changes.objective
+        unsettled = (shift > _OWN_TOLERANCES * accept * size) & (size > _ZERO_SHIFTS * shift)
+        found = self.found | (error <= accept)
+        stationarity = jnp.maximum(stationarity, 2 * accept * unsettled.astype(size.dtype))
         report = report._replace(x=answer.x, residuals=measured._replace(stationarity=stationarity))
         error = report.residuals.error
-        better = (error <= accept) | (jnp.isfinite(error) & ~(self.best.residuals.error <= accept))
         best, certificate = select(better, (report, proof), (self.best, self.certificate))
 
         converged = (sub.level <= max(limits.target, tolerance.target)) & (error <= AIM * accept)
@@ -192,8 +205,10 @@ class Stage(NamedTuple):
             shrinkage=jnp.where(shrink, NARROWING * self.shrinkage, self.shrinkage),
             number=self.number + 1,
             previous=solution,
+            objective=answer.objective,
             violation=jnp.where(shrink, jnp.inf, violation),
             best=best,
             certificate=certificate,
+            found=found,
             status=status,
         )
