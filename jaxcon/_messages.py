@@ -23,9 +23,9 @@ _ACCOUNTS = {
         "Check that these rows can hold together within the bounds; if they can, try another x0.",
     ),
     Status.UNBOUNDED: (
-        "the objective falls without limit",
-        "Look for a missing bound or constraint, or a wrong sign: jaxcon minimises, and "
-        "inequalities mean g(x) <= 0.",
+        "the objective keeps falling as x runs to infinity or to a pole",
+        "Look in x for a variable that is huge, or a scale that is near zero, and bound it. Or "
+        "look for a wrong sign: jaxcon minimises, and inequalities mean g(x) <= 0.",
     ),
     Status.STEP_LIMIT: (
         "the solver ran out of steps",
@@ -33,8 +33,9 @@ _ACCOUNTS = {
     ),
     Status.STALLED: (
         "the solver could make no more progress",
-        "Look for a jump here, or a kink that `where` or `sort` makes; then try another x0, or a "
-        "larger tolerance, as in `solver=PrimalDual(tol=1e-3)`.",
+        "Look for a jump here, a kink that `where` or `sort` makes, or a variable that has run off "
+        "to where rounding hides its slope; then try another x0, or a larger tolerance, as "
+        "in `solver=PrimalDual(tol=1e-3)`.",
     ),
     Status.NON_FINITE: (
         "a NaN or an infinity stopped the solver",

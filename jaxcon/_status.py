@@ -12,9 +12,9 @@ class Status(enum.IntEnum):
     Attributes:
         CONVERGED: The solver's stopping test held.
         INFEASIBLE: The constraints are violated, and no nearby point violates them less.
-        UNBOUNDED: The objective falls without limit on feasible points.
+        UNBOUNDED: The objective keeps falling on feasible points, as x runs to infinity or a pole.
         STEP_LIMIT: `max_steps` was reached.
-        STALLED: The solver could make no more progress.
+        STALLED: The solver could make no more progress, or rounding hides the way down.
         NON_FINITE: A function or a derivative gave a NaN or an infinity.
         LINEAR_SOLVER_FAILED: CG, or the lineax solver that was given, did not solve a system.
         RUNNING: The solver has not stopped. Seen only in a loop of your own.

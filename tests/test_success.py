@@ -178,20 +178,27 @@ def test_a_diverged_variable_lends_no_curvature_to_excuse_a_gradient():
 def test_the_floor_of_a_narrow_spiral_valley_is_no_solution():
     """CUTEst's SPIRAL in random units. Damped steps there are short, and far out it is flat."""
 
-    def solve(variables, weight, rows):
+    def solve(start, variables, weight, rows):
         def walls(v):
             point, height = (v / variables)[:2], (v / variables)[2]
             r = jnp.linalg.norm(point)
             off = point - r * jnp.array([jnp.cos(r), jnp.sin(r)])
             return rows * (off**2 + 0.005 * r**2 - height)
 
-        start = jnp.array([1.41831, -4.79462, 1.0]) * variables
+        start = start * variables
         solution = minimize(lambda v: weight * v[2] / variables[2], start, inequality=walls)
         return solution.success, solution.objective / weight
 
     random, count = np.random.default_rng(0), 100
     variables, weights = (10 ** random.uniform(-3, 3, shape) for shape in ((count, 3), count))
-    units = zip(variables, weights, 10 ** random.uniform(0, 3, (count, 2)), strict=True)
+    units = list(zip(variables, weights, 10 ** random.uniform(0, 3, (count, 2)), strict=True))
     solve = jax.jit(solve)
-    success, heights = np.array([solve(*each) for each in units]).T
+    usual = np.array([1.41831, -4.79462, 1.0])
+    success, heights = np.array([solve(usual, *each) for each in units]).T
     assert success.mean() > 0.4 and heights[success > 0].max() < 1e-6
+
+    plain = np.ones(3), np.float64(1), np.ones(2)
+    for r, each in zip(np.geomspace(1e2, 1e9, 15), units, strict=False):
+        far_out = np.array([r * np.cos(r), r * np.sin(r), 0.005 * r**2 + 1])
+        for success, height in (solve(far_out, *plain), solve(far_out, *each)):
+            assert not success or height < 1e-6

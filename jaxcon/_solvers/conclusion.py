@@ -8,23 +8,24 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcon._arrays import PyTree, largest, scatter_pattern, select, while_loop
+from jaxcon._arrays import PyTree, Scalar, largest, scatter_pattern, select, while_loop
 from jaxcon._kernels.merging import with_merged_kernels
 from jaxcon._problem.componentwise import first_order_error, with_relative_error
 from jaxcon._problem.flat import FlatProblem
 from jaxcon._problem.optimality import Residuals, Tolerance, bound_multipliers, residuals
 from jaxcon._problem.oracle import CONFIDENCE, LEAST_SAMPLES, estimate_gradient, stream
 from jaxcon._problem.scaling import Units
+from jaxcon._problem.surroundings import Findings, look_around
 from jaxcon._solution import Diagnosis, Multipliers, Solution
 from jaxcon._solvers.driver import State
 from jaxcon._solvers.protocol import Report
-from jaxcon._status import Status, has
+from jaxcon._status import Status, first_of, has
 
 _JUDGE_STREAM = 2**31 - 1  # No step has this number, so the test draws samples of its own.
 _PATTERN_MISMATCH = 1e-3  # A relative difference in Jᵀv that single precision cannot explain.
-# A solve has run away uphill if it ends above a feasible start by this many times 1 + |f| there.
-# Far enough out, any curved valley is flat to rounding, so that is then no excuse for a residual.
-_UPHILL = 1e3
+# A narrow kink rounds a gradient as coarsely as a valley that hides a slope. So only this share of
+# that rounding raises doubt, which the narrowest width alone does not reach.
+_SMOOTHED_SHARE = 1e-5
 
 
 class Point(NamedTuple):
@@ -55,38 +56,37 @@ def judge(
     noisy_tolerance: float,
     measures_components: bool,
     may_retreat: Array | bool = True,
+    smoothed: Array | bool = False,
 ) -> tuple[Point, Verdict]:
     """Test the best point afresh. If it fails and a feasible start is better, return that.
 
     Of the solver's own figures it takes the scales, and if the solver `measures_components`, its
-    word that a point does not pass. Unless `may_retreat`, the start is not returned.
+    word that a point does not pass. Unless `may_retreat`, the start is not returned. If the point
+    is `smoothed`, most of the rounding in its gradient is that of the kinks' widths.
     """
     start = Report.unmeasured(problem, problem.start)._replace(units=state.best.units)
-    retreats = may_retreat & state.done & ~has(state.status, Status.UNBOUNDED)
-    may_hide_residual = largest(state.best.rounding) > tolerance.accept
 
     @jax.jit  # So that it is traced once, for its shapes and for the loop.
     def assess(report: Report) -> tuple[Point, Verdict]:
         return _assess(
-            problem, report, state.status, tolerance, noisy_tolerance, measures_components
+            problem, report, state.status, tolerance, noisy_tolerance, measures_components, smoothed
         )
-
-    def is_doubtful(point: Point, verdict: Verdict) -> Array:
-        return ~verdict.success | (may_hide_residual & (point.objective > _UPHILL))
 
     # A loop, so that the functions are compiled once for both points.
     def attempt(carry: tuple[Array, Point, Verdict]) -> tuple[Array, Point, Verdict]:
         count, kept = carry[0], carry[1:]
         point, verdict = assess(select(count == 0, state.best, start))
         feasible = [v.residuals.infeasibility <= tolerance.accept for v in (verdict, kept[1])]
-        margin = jnp.where(kept[1].success, _UPHILL * (1 + jnp.abs(point.objective)), 0)
-        worse = ~(feasible[1] & (kept[0].objective <= point.objective + margin))
+        worse = ~(feasible[1] & (kept[0].objective <= point.objective))
         take = (count == 0) | (feasible[0] & jnp.isfinite(point.objective) & worse)
-        verdict = verdict._replace(success=verdict.success & (count == 0))
+        status = jnp.where(count == 0, verdict.status, kept[1].status)
+        verdict = verdict._replace(success=verdict.success & (count == 0), status=status)
         return count + 1, *select(take, (point, verdict), kept)
 
     def wanted(carry: tuple[Array, Point, Verdict]) -> Array:
-        return (carry[0] == 0) | ((carry[0] == 1) & retreats & is_doubtful(*carry[1:]))
+        count, _, verdict = carry
+        failed = state.done & ~verdict.success & ~has(verdict.status, Status.UNBOUNDED)
+        return (count == 0) | ((count == 1) & may_retreat & failed)
 
     def assess_either() -> tuple[Point, Verdict]:
         if may_retreat is False or problem.objective is None:
@@ -97,7 +97,7 @@ def judge(
     point, verdict = with_merged_kernels(assess_either)
     stalled_there = verdict.success & has(state.status, Status.STALLED)
     return point, verdict._replace(
-        status=jnp.where(stalled_there, jnp.int32(Status.CONVERGED), state.status)
+        status=jnp.where(stalled_there, jnp.int32(Status.CONVERGED), verdict.status)
     )
 
 
@@ -108,26 +108,37 @@ def _assess(
     tolerance: Tolerance,
     noisy_tolerance: float,
     measures_components: bool,
+    smoothed: Array | bool,
 ) -> tuple[Point, Verdict]:
     x, units = report.x, report.units
     multipliers = jnp.where(
         problem.is_equality, report.multipliers, jnp.maximum(report.multipliers, 0)
     )
-    count = jnp.maximum(2 * report.samples, LEAST_SAMPLES)
-    gradient, spread = estimate_gradient(problem, x, stream(problem, _JUDGE_STREAM), count)
-    constraints, forces = problem.forces(x, multipliers)
+    uncertainty: Scalar = 0.0
+    noisy = jnp.asarray(False)
+    if problem.oracle is not None:
+        count = jnp.maximum(2 * report.samples, LEAST_SAMPLES)
+        mean, spread = estimate_gradient(problem, x, stream(problem, _JUDGE_STREAM), count)
+        noisy, uncertainty = jnp.any(spread > 0), CONFIDENCE * spread
+    rounding = jnp.where(smoothed, _SMOOTHED_SHARE * report.rounding, report.rounding)
+    feasible = report.residuals.infeasibility <= tolerance.accept
+    (objective, gradient, constraints, forces), findings = look_around(
+        problem, x, multipliers, rounding, units, tolerance, feasible & ~noisy
+    )
+    gradient = gradient if problem.oracle is None else mean
     unbalanced = gradient + forces
-    uncertainty = 0.0 if problem.oracle is None else CONFIDENCE * spread
     parts = constraints, gradient, unbalanced
     measured = residuals(problem, x, multipliers, *parts, units, report.rounding, uncertainty)
     if measures_components:
         error = jnp.where(report.residuals.error <= tolerance.accept, problem.zeros(), jnp.inf)
     else:
         error = first_order_error(problem, x, multipliers, gradient, units, tolerance)
-    noisy = jnp.any(spread > 0)
+    error = jnp.where(findings.diverges | findings.stranded, jnp.inf, error)
+    status = _revised(status, findings, measured.error <= tolerance.accept)
     measured = with_relative_error(measured, jnp.where(noisy, 0, error), tolerance)
 
-    objective = problem.total_objective(x)
+    if problem.regularizer is not None:
+        objective += problem.regularizer(x)
     outside = largest(jnp.maximum(problem.lower - problem.upper, 0))
     measured = measured._replace(violation=jnp.maximum(measured.violation, outside))
     allowed = jnp.where(noisy, noisy_tolerance, tolerance.accept).astype(x.dtype)
@@ -142,6 +153,16 @@ def _assess(
     limits = tolerance.accept * jnp.minimum(units.rows, 1)
     diagnosis = _diagnose(problem, point, constraints, limits, gradient, unbalanced, allowed)
     return point, Verdict(success, status, measured, noisy, units, diagnosis)
+
+
+def _revised(status: Array, findings: Findings, passes_in_norm: Array) -> Array:
+    """A solve that was cut short on a visible slope may yet have reached a minimum."""
+    cut_short = has(status, Status.RUNNING) | (has(status, Status.STEP_LIMIT) & ~passes_in_norm)
+    revised = first_of(
+        (findings.diverges & ~cut_short, Status.UNBOUNDED),
+        (findings.stranded & has(status, Status.CONVERGED), Status.STALLED),
+    )
+    return jnp.where(has(revised, Status.RUNNING), status, revised)
 
 
 def _diagnose(

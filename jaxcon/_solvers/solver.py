@@ -127,12 +127,16 @@ class Solver(eqx.Module):
         return not self._published
 
     def _judge(
-        self, problem: FlatProblem, state: State, may_retreat: jax.Array | bool = True
+        self,
+        problem: FlatProblem,
+        state: State,
+        may_retreat: jax.Array | bool = True,
+        smoothed: jax.Array | bool = False,
     ) -> tuple[Point, Verdict]:
         if not self._reports_units:
             state = state._replace(best=state.best._replace(units=first_order_units(problem)))
         tolerances = self._tolerance(problem), self._noisy_tolerance
-        return judge(problem, state, *tolerances, self._reports_units, may_retreat)
+        return judge(problem, state, *tolerances, self._reports_units, may_retreat, smoothed)
 
     def _iterate(self, problem: FlatProblem, state: State, max_steps: int) -> State:
         return driver.advance(self, problem, state, self._tolerance(problem), max_steps)
