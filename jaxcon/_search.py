@@ -77,5 +77,6 @@ def conclude(solver: Any, problem: FlatProblem, state: State, resumed: Array | b
         state, certificate = continuation.conclude(solver, problem, state)
         problem = with_subgradients(problem, state.best.x, certificate)
     may_retreat = ~(resumed & has(state.status, Status.STEP_LIMIT))
-    point, verdict = solver._judge(problem, state, may_retreat)
+    smoothed = certificate is not None and certificate.widths.any()
+    point, verdict = solver._judge(problem, state, may_retreat, smoothed)
     return Result(state, point, verdict, certificate)
