@@ -30,7 +30,7 @@ class Statistics(NamedTuple):
 
 
 class Sampled(NamedTuple):
-    """Checkpoints hold these fields by name. The arrays are None if every row turns out to be exact."""
+    """Checkpoints hold these fields by name. They are None if every row turns out to be exact."""
 
     positions: Array  # Of the minibatch rows, among all.
     packed: Array  # The `Statistics` as one vector, since each leaf of a state slows a small step.
