@@ -1,4 +1,4 @@
-"""The CPU time and memory of a training step on large models, against plain Adam's."""
+"""The CPU time, memory and compilation of a training step on large models, against plain Adam's."""
 
 import time
 from collections.abc import Iterator
@@ -22,23 +22,25 @@ def _norms(params: Params, _: jax.Array) -> list[jax.Array]:
     return [optim.norm_excess(layer["w"], len(layer["w"]) ** 0.5) for layer in params]
 
 
-def _mean_output(params: Params, inputs: jax.Array) -> jax.Array:
-    return network(params, inputs)[:, 0].mean()
+def _unit_norms(params: Params, _: jax.Array) -> list[jax.Array]:
+    return [optim.norm_excess(layer["w"], axis=0) for layer in params]
 
 
-def _at_the_precision_of_the_loss(params: Params, inputs: jax.Array) -> jax.Array:
-    """XLA then runs one forward pass for both."""
-    with jax.default_matmul_precision("default"):
-        return _mean_output(params, inputs)
+def _means(count: int) -> Any:
+    return lambda params, inputs: network(params, inputs)[:, :count].mean(0)
 
 
-CASES: dict[str, tuple[tuple[int, ...], dict[str, Any]]] = {
+# For each, the layers, and the keywords of `constrain` or the number of rows in one pass.
+CASES: dict[str, tuple[tuple[int, ...], Any]] = {
+    "1 mean output, one pass": (_MILLION, 1),
+    "100 mean outputs, one pass": (_MILLION, 100),
+    "100 mean outputs, two passes": (_MILLION, {"equality": _means(100), "stochastic": True}),
+    "1 mean output, exact": (_MILLION, {"equality": _means(1)}),
+    "4 mean outputs, exact": (_MILLION, {"equality": _means(4)}),
     "4 norms": (_MILLION, {"equality": _norms}),
     "4 norm inequalities": (_MILLION, {"inequality": _norms}),
+    "2048 norms of units": (_MILLION, {"inequality": _unit_norms}),
     "4 norms, ten million": (_TEN_MILLION, {"equality": _norms}),
-    "1 mean output": (_MILLION, {"equality": _mean_output}),
-    "1 mean output, shared": (_MILLION, {"equality": _at_the_precision_of_the_loss}),
-    "4 mean outputs": (_MILLION, {"equality": lambda params, x: network(params, x)[:, :4].mean(0)}),
     "10,011 orthogonality": (
         (1024, 880, 141, 10),
         {"equality": lambda params, _: optim.orthogonality(params[1]["w"])},
@@ -48,21 +50,31 @@ CASES: dict[str, tuple[tuple[int, ...], dict[str, Any]]] = {
 
 def measure(name: str) -> Row:
     sizes, constraints = CASES[name]
-    params, inputs = (
-        initial(jax.random.key(0), sizes),
-        jax.random.normal(jax.random.key(1), (_BATCH, sizes[0])),
-    )
+    params = initial(jax.random.key(0), sizes)
+    inputs = jax.random.normal(jax.random.key(1), (_BATCH, sizes[0]))
+    rows = constraints if isinstance(constraints, int) else 0
 
-    def costs(tx: optax.GradientTransformation) -> Iterator[tuple[float, int]]:
-        """The seconds and bytes of one step after another."""
+    def terms(params: Params, inputs: jax.Array) -> optim.Terms:
+        outputs = network(params, inputs)
+        return optim.Terms(jnp.mean((outputs - 1) ** 2), equality=outputs[:, :rows].mean(0))
+
+    def costs(tx: Any, one_pass: bool) -> Iterator[tuple[float, int, float]]:
+        """The seconds and bytes of one step after another, and the seconds to compile."""
 
         def step(params: Params, state: Any, inputs: jax.Array) -> tuple[Params, Any]:
-            gradient = jax.grad(lambda params: jnp.mean((network(params, inputs) - 1) ** 2))(params)
-            updates, state = tx.update(gradient, state, params, constraint_args=(inputs,))
+            if one_pass:
+                found, gradient = optim.value_and_grad(terms)(params, state, inputs)
+                updates, state = tx.update(gradient, state, params, terms=found)
+            else:
+                gradient = jax.grad(lambda params: terms(params, inputs).loss)(params)
+                updates, state = tx.update(gradient, state, params, constraint_args=(inputs,))
             return optax.apply_updates(params, updates), state
 
         carry = jax.tree.map(jnp.copy, (params, tx.init(params)))
-        compiled = jax.jit(step, donate_argnums=(0, 1)).lower(*carry, inputs).compile()
+        compiled, compiling = harness.timed(
+            lambda: jax.jit(step, donate_argnums=(0, 1)).lower(*carry, inputs).compile(),
+            clock=time.process_time,
+        )
         memory = compiled.memory_analysis()
         size = (
             memory.argument_size_in_bytes + memory.output_size_in_bytes + memory.temp_size_in_bytes
@@ -71,20 +83,22 @@ def measure(name: str) -> Row:
             carry, seconds = harness.timed(
                 lambda carry=carry: compiled(*carry, inputs), clock=time.process_time
             )
-            yield seconds, size - memory.alias_size_in_bytes
+            yield seconds, size - memory.alias_size_in_bytes, compiling
 
-    # The two take turns, so that a change in the machine's load falls on both.
     adam = optax.adam(1e-3)
-    both = optax.with_extra_args_support(adam), optim.constrain(adam, args=(inputs,), **constraints)
-    plain, ours = np.min(list(zip(*map(costs, both), strict=True)), axis=0)
-    return {"seconds": ours[0], "time": ours[0] / plain[0], "memory": ours[1] / plain[1]}
+    given = {"terms": terms(params, inputs)} if rows else constraints | {"args": (inputs,)}
+    both = optax.with_extra_args_support(adam), optim.constrain(adam, **given)
+    # The two take turns, so that a change in the machine's load falls on both.
+    plain, ours = np.min(list(zip(*map(costs, both, (False, rows > 0)), strict=True)), axis=0)
+    return {"seconds": ours[0]} | dict(
+        zip(("time", "memory", "compile"), ours / plain, strict=True)
+    )
 
 
 if __name__ == "__main__":
     title = f"training_scale_{jax.default_backend()}"
     for row in harness.collect(title, CASES, measure, harness.parser(__doc__).parse_args()):
         print(
-            "{name:24}{seconds:.4f} s; of Adam's, time {time:.2f} and memory {memory:.2f}".format(
-                **row
-            )
+            "{name:30}{seconds:.4f} s; of Adam's, time {time:.2f}, memory {memory:.2f} and "
+            "compilation {compile:.2f}".format(**row)
         )

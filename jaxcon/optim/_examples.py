@@ -13,14 +13,17 @@ from jaxcon._arrays import ratio
 from jaxcon.optim._estimates import blend
 from jaxcon.optim._terms import Indexed
 
-# A value of one root mean square changes a multiplier by the first share of its size, and adds the
-# second for this step alone, as a penalty would. The size is one unit, plus this share of its own.
-_INTEGRAL_GAIN, _DAMPING_GAIN, _OWN_SHARE = 0.3, 1.5, 0.7
-# An inequality is held this many root mean squares inside its limit, as it drifts between visits.
-_MARGIN = 0.15
+# Values are measured against the typical violation: the root mean square of those in about the
+# last 200 batches.
+_SQUARE_RATE = 0.005
+# A typical violation changes a multiplier by the first share of its size, and adds the second for
+# this step alone, as a penalty would. The size is one unit, plus this share of its own.
+_INTEGRAL_GAIN, _DAMPING_GAIN, _OWN_SHARE = 0.15, 0.5, 0.7
+# A visit counts for at most this many typical violations, or this many of room. So multipliers fall
+# slowly, and an example that was hard is not let go as soon as it holds.
+_MOST_ERROR, _MOST_ROOM = 1.5, 0.5
+_MARGIN = 0.8  # An inequality is held this many inside its limit, as it drifts between visits.
 _SETTLING_EPOCHS = 100  # From about here on, the integral gain and the margin fall.
-_OUTLIER = 3.0  # One visit counts for at most this many root mean squares.
-_SQUARE_RATE = 0.02  # The mean square spans about 50 batches.
 # No example outweighs this many average ones. One that cannot be met would otherwise take over.
 _MOST_UNITS = 1000.0
 
@@ -35,7 +38,7 @@ class Examples(NamedTuple):
 
     multipliers: Array
     violations: Array
-    square: Array  # The values' mean square over the last batches.
+    square: Array  # Of the typical violation.
 
     @property
     def violation(self) -> Array:
@@ -69,9 +72,8 @@ def visit(old: Examples, rows: Indexed, free: bool, unit: Array, seen: Array) ->
     epochs = seen * (len(rows.indices) / rows.size)
     settling = lax.rsqrt(1 + epochs / _SETTLING_EPOCHS)
     error = ratio(rows.values.astype(own.dtype), jnp.sqrt(old.square))
-    error = jnp.where(
-        usable, jnp.clip(error + (0 if free else _MARGIN * settling), -_OUTLIER, _OUTLIER), 0
-    )
+    least, margin = (-_MOST_ERROR, 0) if free else (-_MOST_ROOM, _MARGIN * settling)
+    error = jnp.where(usable, jnp.clip(error + margin, least, _MOST_ERROR), 0)
     change = (unit + _OWN_SHARE * jnp.abs(own)) * error
     most = _MOST_UNITS * unit
     kept = jnp.clip(own + _INTEGRAL_GAIN * settling * change, -most if free else 0, most)
@@ -86,9 +88,15 @@ def write(
     at = jnp.where(taken, rows.indices, rows.size)
     outside = jnp.abs(values) if free else jnp.maximum(values, 0)
     known = jnp.where(jnp.isnan(values), old.violations.at[at].get(mode="clip"), outside)
-    square = rows.mean(values**2)
+    square = ratio(rows.mean(outside**2), rows.mean(outside > 0).astype(kept.dtype), jnp.nan)
     return Examples(
         old.multipliers.at[at].set(kept, mode="drop"),
         old.violations.at[at].set(known, mode="drop"),
-        blend(old.square, square, _SQUARE_RATE, seen, taken & jnp.isfinite(square)),
+        blend(
+            old.square,
+            square,
+            _SQUARE_RATE,
+            jnp.where(old.square > 0, seen, 1),
+            taken & jnp.isfinite(square),
+        ),
     )

@@ -138,12 +138,17 @@ def _learned(
     estimates = _estimates.observe(old.estimates, values)
     probes = _probes.record(old.probes, probe, steps)
     units = _probes.units(probes, jnp.sqrt(old.controller.square))
-    # With no unit, the row that stands for an `indexed` constraint keeps no multiplier of its own.
-    own = jnp.where(controlled(terms, len(values)), units, 0)
-    controller, multipliers = _controller.advance(
-        old.controller, values, old.estimates, estimates, own, free
+    new, own = (
+        old._replace(units=units, estimates=estimates, probes=probes),
+        controlled(terms, len(values)),
     )
-    return Statistics(multipliers, units, old.gathered, estimates, controller, probes)
+    if not own.any():
+        return new
+    # With no unit, the row that stands for an `indexed` constraint keeps no multiplier of its own.
+    controller, multipliers = _controller.advance(
+        old.controller, values, old.estimates, estimates, jnp.where(own, units, 0), free
+    )
+    return new._replace(multipliers=multipliers, controller=controller)
 
 
 def controlled(terms: Terms | None, count: int) -> np.ndarray:
