@@ -7,7 +7,6 @@ gets as many steps as fit the time, at the pace that it kept in turns with the o
 
 import argparse
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -88,25 +87,19 @@ def race(name: str, options: argparse.Namespace) -> None:
     methods = ("adam", "dual ascent", "PI", "one pass", "two passes")
     runners, score = {method: Runner(task, method) for method in methods}, jax.jit(task.score)
 
-    def stored(key: str, measure: Callable[[], Row]) -> Row:
-        return harness.remembered(title, key, measure)
-
-    pace = stored(f"pace {options.label}", lambda: paces(runners))
-    rival_pace = stored("pace", lambda: {method: pace[method] for method in methods})
+    pace = harness.remembered(title, "pace", lambda: paces(runners))
 
     def run(method: str, share: float, seed: int, gains: Gains = (0, 0)) -> Row:
-        # A rival's stored runs serve again, so every method is timed against Adam's first pace.
-        ours = method.endswith(("pass", "passes"))
-        own = pace if ours else rival_pace
-        steps = round(share * task.seconds / (own[method] / own["adam"] * rival_pace["adam"]))
+        steps = round(share * task.seconds / pace[method])
 
         def measure() -> Row:
             carry = runners[method].run(seed, steps, gains)[0]
             return jax.tree.map(float, score(*carry[:2])) | {"steps": steps}
 
-        return stored(f"{method} {share} {seed} {gains} {options.label * ours}", measure)
+        return harness.remembered(title, f"{method} {share} {seed} {gains}", measure)
 
-    for share, tolerance in ((1.0, task.tolerance), (0.25, 5 * task.tolerance)):
+    for share in options.shares:
+        tolerance = task.tolerance * (1 if share >= 1 else 5)
         rank = functools.partial(_rank, tolerance)
         print(f"\n{name}, {share * task.seconds:g} s, feasible to {tolerance:g}")
         for method in methods[1:]:
@@ -135,7 +128,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tasks", nargs="+", choices=TASKS)
     parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
-    parser.add_argument("--label", default="", help="a new one runs jaxcon again, but no rival")
+    parser.add_argument("--shares", nargs="+", type=float, default=[1.0, 0.25], help="of the time")
     chosen = parser.parse_args()
     jax.config.update("jax_default_prng_impl", "unsafe_rbg")  # Far quicker to compile on a CPU.
     for task_name in chosen.tasks:

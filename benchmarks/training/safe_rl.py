@@ -135,7 +135,6 @@ def score(params: Any) -> jax.Array:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
-    parser.add_argument("--label", default="", help="a new one runs jaxcon again, but no rival")
     options = parser.parse_args()
     train, none = {"PID": trainer(False), "jaxcon": trainer(True)}, np.zeros(3, np.float32)
 
@@ -153,8 +152,7 @@ def main() -> None:
             rounds = round(_SECONDS / paces[method])
             return {"score": score(train[method](seed, rounds, np.array(gains, np.float32)))}
 
-        name = f"{method} {seed} {gains} {options.label * (method == 'jaxcon')}"
-        return harness.remembered("safe_rl", name, measure)["score"]
+        return harness.remembered("safe_rl", f"{method} {seed} {gains}", measure)["score"]
 
     def rank(rows: list[list[float]]) -> tuple[float, float]:
         return max(1.05 * LIMIT, *(cost for _, cost in rows)), -np.mean([gain for gain, _ in rows])

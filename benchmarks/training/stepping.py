@@ -10,7 +10,7 @@ import numpy as np
 from benchmarks import harness
 
 Gains = tuple[float, float]  # A rival's integral and proportional gains.
-_PACING_ROUNDS, _PACING_STEPS = 15, 20
+_PACING_ROUNDS, _PACING_STEPS = 25, 20
 
 
 class Stepper:

@@ -14,8 +14,8 @@ from jaxcon.optim._estimates import blend
 from jaxcon.optim._terms import Indexed
 
 # Values are measured against the typical violation: the root mean square of those in about the
-# last 200 batches.
-_SQUARE_RATE = 0.005
+# last 1000 batches.
+_SQUARE_RATE = 0.001
 # A typical violation changes a multiplier by the first share of its size, and adds the second for
 # this step alone, as a penalty would. The size is one unit, plus this share of its own.
 _INTEGRAL_GAIN, _DAMPING_GAIN, _OWN_SHARE = 0.15, 0.5, 0.7
