@@ -17,7 +17,8 @@ import optax
 
 from benchmarks.training import data
 from benchmarks.training.loop import initial, network
-from benchmarks.training.minibatch_tasks import cross_entropy, digits, warm_cosine
+from benchmarks.training.minibatch_methods import warm_cosine
+from benchmarks.training.nnx_tasks import cross_entropy, digits
 from benchmarks.training.stepping import Stepper, paces
 from jaxcon import optim
 

@@ -10,8 +10,8 @@ import numpy as np
 import optax
 
 from benchmarks.training import data
+from benchmarks.training.adult_tasks import hard_parity, most_recall
 from benchmarks.training.loop import initial, network
-from benchmarks.training.minibatch_tasks import hard_parity, most_recall
 from jaxcon import optim
 
 _STEPS, _BATCH, _RESAMPLES = 4000, 256, 200

@@ -7,71 +7,30 @@ gets as many steps as fit the time, at the pace that it kept in turns with the o
 
 import argparse
 import functools
-from typing import Any
+from collections.abc import Callable
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-import optax
 
-import jaxcon
 from benchmarks import harness
 from benchmarks.harness import Row
-from benchmarks.training.minibatch_tasks import TASKS, Task, warm_cosine
-from benchmarks.training.stepping import Gains, Stepper, paces
+from benchmarks.training.adult_tasks import adult, hard_parity, most_recall, score_gaps
+from benchmarks.training.minibatch_methods import Runner, Task
+from benchmarks.training.nnx_tasks import class_caps, kl_limit, vae
+from benchmarks.training.stepping import Gains, paces
 
 _TUNING_SEED = 99
 
 
-class Runner(Stepper):
-    """A method compiled once: "adam", "dual ascent", "PI", "one pass" or "two passes"."""
-
-    def __init__(self, task: Task, method: str) -> None:
-        self.task, self.method = task, method
-        self.example = (*task.start(0), task.draw(np.random.default_rng(0)))
-        self.shapes = jax.eval_shape(task.terms, *self.example)
-        super().__init__(self._start, self._step, task.draw)
-
-    def _optimizer(self, share: Any) -> Any:
-        inner = self.task.inner(warm_cosine(self.task.rate, share))
-        if self.method == "one pass":
-            return jaxcon.optim.constrain(inner, terms=self.shapes)
-        if self.method == "two passes":
-
-            def rows(*inputs: Any) -> jax.Array:
-                return self.task.terms(*inputs).inequality
-
-            return jaxcon.optim.constrain(inner, None, rows, args=self.example[1:], stochastic=True)
-        return inner
-
-    def _start(self, seed: int) -> Any:
-        (params, rest), zeros = self.task.start(seed), jnp.zeros(self.shapes.inequality.shape)
-        duals = {"dual ascent": (zeros,), "PI": (zeros, zeros)}.get(self.method, ())
-        return params, rest, self._optimizer(0.0).init(params), duals
-
-    def _step(self, carry: Any, batch: Any, share: jax.Array, gains: jax.Array) -> Any:
-        (params, rest, state, duals), extra = carry, {}
-        multipliers = duals[0] if duals else None
-        if self.method == "PI":
-            multipliers = jnp.maximum(duals[0] + gains[1] * duals[1], 0)
-
-        def objective(params: Any) -> Any:
-            found = self.task.terms(params, rest, batch)
-            pull = jnp.sum(multipliers * jnp.nan_to_num(found.inequality)) if duals else 0
-            return found.loss + pull, found
-
-        if self.method == "one pass":
-            found, grads = jaxcon.optim.value_and_grad(self.task.terms)(params, state, rest, batch)
-            extra = {"terms": found}
-        else:
-            grads, found = jax.grad(objective, has_aux=True)(params)
-            extra = {"constraint_args": (rest, batch)} if self.method == "two passes" else {}
-        if duals:
-            error = jnp.nan_to_num(found.inequality)
-            smoothed = [0.9 * mean + 0.1 * error for mean in duals[1:]]
-            duals = (jnp.maximum(duals[0] + gains[0] * error, 0), *smoothed)
-        updates, state = self._optimizer(share).update(grads, state, params, **extra)
-        return optax.apply_updates(params, updates), found.aux, state, duals
+TASKS: dict[str, Callable[[], Task]] = {
+    "class_caps": class_caps,
+    "kl_limit": kl_limit,
+    "vae": vae,
+    "parity": lambda: adult(functools.partial(score_gaps, False), 3e-3, 0.03),
+    "odds": lambda: adult(functools.partial(score_gaps, True), 3e-3, 0.03),
+    "recall": lambda: adult(most_recall, 5e-3, 0.03),
+    "hard_parity": lambda: adult(hard_parity, 2e-3, 0.03),
+}
 
 
 def grids(middle: float) -> dict[str, list[Gains]]:

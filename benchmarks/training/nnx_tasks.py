@@ -1,9 +1,8 @@
-"""Networks under minibatch constraints, as their users write them."""
+"""Flax NNX networks under minibatch constraints, as their users write them."""
 
 import functools
 import importlib.util
 from collections.abc import Callable
-from dataclasses import dataclass
 from pathlib import Path
 from pydoc_data.topics import topics
 from typing import Any
@@ -14,31 +13,11 @@ import numpy as np
 import optax
 from flax import nnx
 
-from benchmarks.training import classifiers, data
-from benchmarks.training.loop import initial, network
-from jaxcon import optim
+from benchmarks.training import data
+from benchmarks.training.minibatch_methods import Scores, Task, warm_cosine
 from jaxcon.optim import Terms
 
-Scores = dict[str, jax.Array]
 cross_entropy = optax.softmax_cross_entropy_with_integer_labels
-
-
-@dataclass(frozen=True)
-class Task:
-    start: Callable[[int], tuple[Any, Any]]  # From a seed, the parameters and the model's state.
-    draw: Callable[[np.random.Generator], Any]
-    terms: Callable[[Any, Any, Any], Terms]  # Its `aux` is the model's next state.
-    inner: Callable[[optax.Schedule], optax.GradientTransformation]
-    rate: float
-    score: Callable[[Any, Any], Scores]  # "loss" and "excess" on the whole training set, and more.
-    tolerance: float  # The excess that counts as feasible.
-    seconds: float
-    dual_rate: float  # The middle of the rivals' grid.
-
-
-def warm_cosine(peak: float, share: jax.Array) -> optax.Schedule:
-    """The rate when this share of a run is done: 5% of warm-up, then a cosine."""
-    return lambda _: peak * jnp.minimum(share / 0.05 + 0.01, 1) * (1 + jnp.cos(jnp.pi * share)) / 2
 
 
 @functools.cache
@@ -214,60 +193,3 @@ def kl_limit(limit: float = 0.1) -> Task:
     return Task(
         lambda _: (reference, rest), draw, terms, inner, 3e-3, score, 0.02 * limit, 4.0, 0.1
     )
-
-
-def adult(terms_of: Callable[[jax.Array, Any], Terms], tolerance: float, dual_rate: float) -> Task:
-    """An MLP on 36,000 people of the Adult data. `terms_of` takes its logits and the batch."""
-    train, test = zip(*(np.split(column, [36_000]) for column in data.adult()), strict=True)
-
-    def logits(params: Any, batch: Any) -> jax.Array:
-        return network(params, batch[0], jax.nn.relu)[:, 0]
-
-    def draw(random: np.random.Generator) -> Any:
-        chosen = random.integers(36_000, size=256)
-        return [column[chosen] for column in train]
-
-    def terms(params: Any, _: None, batch: Any) -> Terms:
-        return terms_of(logits(params, batch), batch)
-
-    def score(params: Any, _: None) -> Scores:
-        found, right = terms(params, None, train), (logits(params, test) > 0) == test[1]
-        return {"loss": found.loss, "excess": found.inequality.max(), "accuracy": right.mean()}
-
-    def start(seed: int) -> tuple[Any, None]:
-        return initial(jax.random.key(seed), (train[0].shape[1], 64, 32, 1)), None
-
-    return Task(start, draw, terms, optax.adam, 3e-3, score, tolerance, 2.0, dual_rate)
-
-
-def _log_loss(logits: jax.Array, batch: Any) -> jax.Array:
-    return optax.sigmoid_binary_cross_entropy(logits, batch[1]).mean()
-
-
-def score_gaps(equalised_odds: bool, logits: jax.Array, batch: Any) -> Terms:
-    return Terms(
-        _log_loss(logits, batch), inequality=classifiers.gaps(logits, batch, equalised_odds)
-    )
-
-
-def most_recall(logits: jax.Array, batch: Any) -> Terms:
-    """The least share of missed positives, at a false-positive rate of at most 5%."""
-    rate = optim.false_positive_rate(logits, batch[1])
-    return Terms(1 - optim.recall(logits, batch[1]), inequality=rate - 0.05)
-
-
-def hard_parity(logits: jax.Array, batch: Any) -> Terms:
-    """The sexes' rates of positive decisions differ by at most 0.02."""
-    gap = optim.group_gap(optim.decisions(logits), batch[2])
-    return Terms(_log_loss(logits, batch), inequality=jnp.stack([gap, -gap]) - 0.02)
-
-
-TASKS: dict[str, Callable[[], Task]] = {
-    "class_caps": class_caps,
-    "kl_limit": kl_limit,
-    "vae": vae,
-    "parity": lambda: adult(functools.partial(score_gaps, False), 3e-3, 0.03),
-    "odds": lambda: adult(functools.partial(score_gaps, True), 3e-3, 0.03),
-    "recall": lambda: adult(most_recall, 5e-3, 0.03),
-    "hard_parity": lambda: adult(hard_parity, 2e-3, 0.03),
-}
