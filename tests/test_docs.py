@@ -31,7 +31,11 @@ def test_code_blocks_pass_their_own_assertions(page):
 
 
 @pytest.mark.parametrize(
-    "function", [jaxcon.minimize, jaxcon.project, jaxcon.find_feasible, jaxcon.optim.constrain]
+    "function",
+    [
+        *(jaxcon.minimize, jaxcon.project, jaxcon.find_feasible),
+        *(jaxcon.optim.constrain, jaxcon.optim.value_and_grad, jaxcon.optim.indexed),
+    ],
 )
 def test_docstring_examples(function, float32):
     names = {"jaxcon": jaxcon, "jnp": jnp, "optax": optax}

@@ -1,4 +1,4 @@
-"""A task with minibatch constraints, and the ways to train it: jaxcon's, and multipliers by hand."""
+"""A task with minibatch constraints, and the ways to train it: jaxcon's, and those by hand."""
 
 from collections.abc import Callable
 from dataclasses import dataclass

@@ -8,12 +8,18 @@ from jax import Array
 from jax.sharding import NamedSharding, PartitionSpec
 
 
+def is_sharded(leaf: Any) -> bool:
+    """Whether it is an array that is split over explicit axes."""
+    return isinstance(leaf, Array) and any(jax.typeof(leaf).sharding.spec)
+
+
 def replicated(leaf: Any) -> Any:
     """An array that is sharded over explicit axes, whole on every device. Others are unchanged."""
-    sharding = jax.typeof(leaf).sharding if isinstance(leaf, Array) else None
-    if sharding is None or not any(sharding.spec):
+    if not is_sharded(leaf):
         return leaf
-    mesh = sharding.mesh if isinstance(leaf, jax.core.Tracer) else leaf.sharding.mesh
+    mesh = (
+        jax.typeof(leaf).sharding.mesh if isinstance(leaf, jax.core.Tracer) else leaf.sharding.mesh
+    )
     return jax.sharding.reshard(leaf, NamedSharding(mesh, PartitionSpec()))
 
 

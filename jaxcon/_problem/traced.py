@@ -67,8 +67,11 @@ def call_user(name: str, function: Callable[..., Any], *inputs: Any) -> Any:
                 f"JAX cannot trace `{name}`: it writes into a NumPy array. Build the result with "
                 "`jax.numpy`, as in `jnp.stack([...])` or `a.at[i].set(value)`."
             ) from error
-        error.add_note(
-            f"jaxcon was calling `{name}` with {len(inputs)} positional argument(s). Every "
-            "function is given all of `args`, whether it uses them or not."
-        )
+        note = f"jaxcon was calling `{name}`"
+        if isinstance(error, TypeError) and "argument" in str(error):
+            note += (
+                f" with {len(inputs)} positional argument(s). Every function is given all of "
+                "`args`, whether it uses them or not"
+            )
+        error.add_note(f"{note}.")
         raise

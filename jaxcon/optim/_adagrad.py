@@ -29,6 +29,9 @@ _FEW_PARAMETERS_SHARE, _LEAST_SHARE = 0.5, 1 / 80
 # After t steps, a gradient has the weight 10 / (t + 100) in the momentum. It starts as Adam's does,
 # and becomes an average over the last tenth of the run, which stands in for a decaying rate.
 _MOMENTUM_GAIN, _MOMENTUM_DELAY = 10, 100
+# Under minibatch constraints, the rate falls as this power of the weight that the momentum would
+# have had. No schedule ends the jitter, so the controller's gains fall after this few batches.
+_PROMPT_DECAY, _SETTLING = 0.25, 20
 # The square of Adam's ε. The papers' 1e-5 is for a whole gradient, and would drown single entries.
 _COMPONENT_OFFSET = 1e-16
 # A normal step is at most this share of 1 + ‖params‖. No tangential step is taken until that is
@@ -96,7 +99,7 @@ def _advance(settings: Settings, context: Context) -> Result:
         return ~near | (not settings.exclusive), near
 
     moments = old.accumulator if settings.componentwise else None
-    rule = Rule(moments, _NORMAL_REACH, switch, corrects=True)
+    rule = Rule(moments, _NORMAL_REACH, switch, corrects=True, settling=_SETTLING)
     inner = functools.partial(tangential, old, settings.rate(context), steps)
     result = _held_rows.advance(
         context._replace(memory=projection, inner=inner, inner_state=old), rule
@@ -129,7 +132,7 @@ def _componentwise_step(
     rate *= max(_FEW_PARAMETERS_SHARE / math.sqrt(Layout.of(gradient).size), _LEAST_SHARE)
     if prompt:
         first = _MOMENTUM_GAIN / _MOMENTUM_DELAY
-        weight, rate = jnp.full_like(weight, first), rate * jnp.sqrt(weight / first)
+        weight, rate = jnp.full_like(weight, first), rate * (weight / first) ** _PROMPT_DECAY
     momentum = jax.tree.map(lambda m, g: m + weight * (g - m), old.momentum, gradient)
     sums = scale(old.accumulator, kept)
     update = jax.tree.map(

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcon._arrays import ratio
-from jaxcon.optim._estimates import Estimates, blend, settling
+from jaxcon.optim._estimates import Estimates, blend
 
 # The integral gains: one for noise, which falls as the run goes on, and one for an error that
 # keeps its sign.
@@ -48,6 +48,11 @@ def start(zeros: Array) -> Controller:
     return Controller._make(zeros for _ in Controller._fields)
 
 
+def calmness(estimates: Estimates, settling: int) -> Array:
+    """A factor for the gains. It falls from about `settling` batches on, to average more noise."""
+    return lax.rsqrt(1 + estimates.seen / settling)
+
+
 def advance(
     old: Controller,
     values: Array,
@@ -55,6 +60,7 @@ def advance(
     after: Estimates,
     units: Array,
     free: np.ndarray,
+    calm: Array,
 ) -> tuple[Controller, Array]:
     """The next state and multipliers. The rows that are `free` in sign are equalities.
 
@@ -70,7 +76,6 @@ def advance(
     per_spread = jnp.where(old.run_square > 0, lax.rsqrt(square), 0)
     size = _LEAST_SIZE * units + jnp.abs(old.integral)
     # The integral gain falls faster than the proportional one, which keeps the damping as it is.
-    calm = settling(before)
     gain = _NOISE_GAIN * calm**2 + _SIGNAL_GAIN * signal
     integral = old.integral + gain * size * error * per_spread
     most = jnp.maximum(_MOST_UNITS * units, jnp.abs(old.integral))

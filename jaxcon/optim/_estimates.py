@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxcon._arrays import Scalar, ratio
 
@@ -11,7 +11,6 @@ from jaxcon._arrays import Scalar, ratio
 _RECENT_RATE, _MEAN_RATE = 0.07, 0.02
 # Second moments are noisier, and span about 100.
 _MOMENT_RATE = 0.01
-_SETTLING_BATCHES = 200  # From about here on, `recent` spans ever more, and the gains fall.
 
 
 class Estimates(NamedTuple):
@@ -35,20 +34,15 @@ def blend(old: Array, new: Array, rate: Scalar, seen: Array, usable: Array) -> A
     return jnp.where(usable, old + jnp.maximum(rate, 1 / jnp.maximum(seen, 1)) * (new - old), old)
 
 
-def settling(estimates: Estimates) -> Array:
-    """A factor that falls from 1 as a run goes on, so that a long run averages more noise."""
-    return lax.rsqrt(1 + estimates.seen / _SETTLING_BATCHES)
-
-
-def observe(old: Estimates, values: Array) -> Estimates:
-    """With a batch taken in. Rows that are not finite only grow older."""
+def observe(old: Estimates, values: Array, calm: Array) -> Estimates:
+    """With a batch taken in. Rows that are not finite only grow older. `calm` slows `recent`."""
     usable = jnp.isfinite(values)
     seen, presence = old.seen + usable, (1 - _MEAN_RATE) * old.presence + usable
     later = usable & (old.seen > 0)
     # A batch's noise is independent of the past, so only real movement survives in this product.
     trailing = (values - old.mean) * (old.recent - old.mean)
     moving = ratio(jnp.maximum(old.drift, 0), old.noise) ** 2
-    rate = jnp.maximum(_RECENT_RATE * settling(old), 1 - 1 / (1 + moving))
+    rate = jnp.maximum(_RECENT_RATE * calm, 1 - 1 / (1 + moving))
     return Estimates(
         seen=seen,
         presence=presence,

@@ -19,6 +19,7 @@ _SQUARE_RATE = 0.001
 # A typical violation changes a multiplier by the first share of its size, and adds the second for
 # this step alone, as a penalty would. The size is one unit, plus this share of its own.
 _INTEGRAL_GAIN, _DAMPING_GAIN, _OWN_SHARE = 0.15, 0.5, 0.7
+_EQUALITY_DAMPING = 2.0  # No clip at zero ends an equality's swings.
 # A visit counts for at most this many typical violations, or this many of room. So multipliers fall
 # slowly, and an example that was hard is not let go as soon as it holds.
 _MOST_ERROR, _MOST_ROOM = 1.5, 0.5
@@ -77,7 +78,8 @@ def visit(old: Examples, rows: Indexed, free: bool, unit: Array, seen: Array) ->
     change = (unit + _OWN_SHARE * jnp.abs(own)) * error
     most = _MOST_UNITS * unit
     kept = jnp.clip(own + _INTEGRAL_GAIN * settling * change, -most if free else 0, most)
-    return Visit(kept, jnp.clip(kept + _DAMPING_GAIN * change, -most if free else 0, most))
+    damping = _EQUALITY_DAMPING if free else _DAMPING_GAIN
+    return Visit(kept, jnp.clip(kept + damping * change, -most if free else 0, most))
 
 
 def write(

@@ -22,7 +22,7 @@ _FEW_ROWS = _MOST_ROWS | {"equality": 64}
 def advance(context: Context, rule: Rule) -> Result:
     """The step on the exact rows, after any minibatch rows have entered the gradient."""
     if context.memory.averages is not None:
-        return _sampled.advance(context, functools.partial(advance, rule=rule))
+        return _sampled.advance(context, functools.partial(advance, rule=rule), rule.settling)
     problem = context.problem
     if not (problem.num_rows or problem.has_prox):
         update, inner_state = context.inner(context.gradient)

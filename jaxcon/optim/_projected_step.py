@@ -29,6 +29,7 @@ _NO_LIMIT = 1e15  # Room that no step can use up.
 _NORM_WEIGHT, _FIRST_STEP_SIZE, _LEAST_STEP_SIZE = 0.1, 1e-3, 1e-8
 # A second-order correction that is longer than this share of the step is not of second order.
 _MOST_CORRECTION = 0.5
+_SETTLING = 200  # Chosen with the controller's other constants.
 
 # From the rows' distance and the update's length, whether to take the normal step and the update.
 Switch = Callable[[Array, Array], tuple[Array, Array]]
@@ -49,6 +50,7 @@ class Rule(NamedTuple):
     reach: float = _LONG_STEP  # Of the normal step, as a share of 1 + ‖params‖.
     switch: Switch | None = None  # None always takes both steps.
     corrects: bool = False  # Whether the constraints are evaluated again, to correct the step.
+    settling: int = _SETTLING  # The batches after which the gains for minibatch rows fall.
     inner: Inner | None = None  # An optimizer that may leave some parameters alone.
     moving: Moving = EVERY  # Those that it does not.
 

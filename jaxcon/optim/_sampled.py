@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxcon._arrays import PyTree, add, all_finite, dot, finite_or, ratio, scale, select
+from jaxcon._linalg.sharding import is_sharded
 from jaxcon._tracing.program import setting
 from jaxcon.optim import _controller, _estimates, _examples, _probes
 from jaxcon.optim._constraints import TrainingProblem
@@ -47,12 +48,14 @@ def measured(gradient: PyTree, weights: Weights) -> tuple[PyTree, Probe]:
     """The gradient to train with, which is zero after a probe, and what the pass measured."""
     dtype = weights.rows.dtype
     wide = [leaf.astype(dtype) for leaf in jax.tree.leaves(gradient)]
-    squares = jnp.stack([dot(leaf, leaf) for leaf in wide])
+    squares = jnp.stack(
+        [jnp.sum(leaf * leaf) if is_sharded(leaf) else dot(leaf, leaf) for leaf in wide]
+    )
     probe = Probe(weights.chosen.astype(dtype), squares, weights.trains.astype(dtype))
     return jax.tree.map(lambda leaf: jnp.where(weights.trains, leaf, 0), gradient), probe
 
 
-def advance(context: Context, hold_exact: Callable[[Context], Result]) -> Result:
+def advance(context: Context, hold_exact: Callable[[Context], Result], settling: int) -> Result:
     """A step of `hold_exact` on the exact rows alone, with the other rows in its gradient."""
     problem, memory, exact = context.problem, context.memory, context.problem.exact_rows
     if exact.all():
@@ -72,7 +75,7 @@ def advance(context: Context, hold_exact: Callable[[Context], Result]) -> Result
     result = on_rows(context._replace(gradient=gradient, inner=inner), exact, hold_exact)
     if (accumulation := accumulating(result.inner_state)) is not None:
         old, values = _gathered(old, values, accumulation.mini_step == 0)
-    new = _learned(old, values, probe, free, context.steps, problem.terms)
+    new = _learned(context, old, values, probe, free, settling)
     new, write = _with_examples(new, memory.averages, problem.terms)
     stored = memory.averages.holding(new)._replace(force=force)
     in_range = [_examples.in_range(rows) for rows, *_ in indexed_rows(problem.terms)]
@@ -128,14 +131,11 @@ def _gathered(old: Statistics, values: Array, moved: Array) -> tuple[Statistics,
 
 
 def _learned(
-    old: Statistics,
-    values: Array,
-    probe: Probe,
-    free: np.ndarray,
-    steps: Array,
-    terms: Terms | None,
+    context: Context, old: Statistics, values: Array, probe: Probe, free: np.ndarray, settling: int
 ) -> Statistics:
-    estimates = _estimates.observe(old.estimates, values)
+    steps, terms = context.steps, context.problem.terms
+    calm = _controller.calmness(old.estimates, settling)
+    estimates = _estimates.observe(old.estimates, values, calm)
     probes = _probes.record(old.probes, probe, steps)
     units = _probes.units(probes, jnp.sqrt(old.controller.square))
     new, own = (
@@ -146,7 +146,7 @@ def _learned(
         return new
     # With no unit, the row that stands for an `indexed` constraint keeps no multiplier of its own.
     controller, multipliers = _controller.advance(
-        old.controller, values, old.estimates, estimates, jnp.where(own, units, 0), free
+        old.controller, values, old.estimates, estimates, jnp.where(own, units, 0), free, calm
     )
     return new._replace(multipliers=multipliers, controller=controller)
 

@@ -28,7 +28,7 @@ def test_the_hardest_examples_are_those_that_hold_the_solution():
     report = optim.diagnostics(state)
     (examples,) = report.examples
     close(w, [0, 0.96], atol=0.04)
-    assert np.all(abs(examples.hardest(3) - 16) <= 3) and not examples.multipliers[32:].any()
+    assert examples.hardest(3)[0] == 16 and not examples.multipliers[32:].any()
     assert (SIDES @ w).max() < 1.01
     close(report.violation, np.maximum((SIDES @ w).max() - 1, 0), atol=2e-3)
 

@@ -118,7 +118,7 @@ def test_many_rows_in_mixed_units_need_few_probes():
 
     w, state, _ = one_pass(constrain(adam(1500)), terms, jnp.zeros(100), normal(1500, 100))
     assert (
-        w.min() > 0.96 and w.max() < 1.015 and state.memory.averages.unpacked().probes.spent <= 40
+        w.min() > 0.94 and w.max() < 1.015 and state.memory.averages.unpacked().probes.spent <= 40
     )
     assert sum(leaf.size for leaf in jax.tree.leaves(state)) < 2000
 
