@@ -8,6 +8,7 @@ import scipy.optimize
 import scipy.stats
 
 import jaxcon
+from benchmarks.cutest import sets
 from jaxcon import Status, minimize
 from tests import unsolvable
 from tests.problems import close
@@ -111,3 +112,8 @@ def test_a_minimax_fit_in_float32_is_right_or_unclaimed(float32):
         assert error < 1e-3 if solution.success else solution.status == Status.STALLED
         claims += bool(solution.success)
     assert claims >= 2
+
+
+@pytest.mark.parametrize("name", ["HS43", "DITTERT"])
+def test_a_variable_that_ends_at_zero_or_starts_by_it_has_not_run_off(name):
+    assert jaxcon.minimize(**sets.build("small", name).keywords()).success

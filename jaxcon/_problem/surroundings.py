@@ -25,6 +25,7 @@ from jaxcon._arrays import (
     epsilon,
     finite_or,
     is_double,
+    largest,
     scatter_pattern,
     select,
     while_loop,
@@ -158,6 +159,7 @@ def look_around(
         return walk.number <= jnp.where(wanted, jnp.where(suspect, len(_MOVES) - 1, _FAR), _HERE)
 
     outward = (x * (x - problem.x0) > 0) & jnp.isinf(jnp.where(x > 0, problem.upper, problem.lower))
+    outward &= jnp.abs(x) > _OFFSET * first_sizes  # Or it has stayed at zero, or come to it.
     zeros, blank = jnp.zeros_like(x), problem.zeros(len(_Reading._fields), len(_MOVES)) + jnp.nan
     nothing = Evaluation(problem.zeros(), zeros, jnp.zeros_like(multipliers), zeros)
     start = _Walk(jnp.int32(0), nothing, zeros, outward, blank)
@@ -178,7 +180,8 @@ def look_around(
     bought |= ~no_higher[-1] | (tail[-1] & ~feasible[_HALF_WAY])
     runs_off = jnp.any(tail & (seen.descent > 0)) & no_worse[_AHEAD] & bought
     # The probes leave a curved equality on both sides, so there only the distance covered can tell.
-    runs_off |= (seen.growth[_AHEAD] > huge(x)) & (seen.violation[-1] > tolerance.accept)
+    gone = (seen.growth[_AHEAD] > huge(x)) & (largest(x) > huge(x) ** 0.5)  # Not just from near 0.
+    runs_off |= gone & (seen.violation[-1] > tolerance.accept)
     climbed = jnp.any(tail & (seen.descent == 0) & no_worse & (fall > 0))
 
     drowned = seen.hidden[_BESIDE] > size + least_variation + seen.variation[_BESIDE]
