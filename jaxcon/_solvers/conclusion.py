@@ -121,8 +121,10 @@ def _assess(
         noisy, uncertainty = jnp.any(spread > 0), CONFIDENCE * spread
     rounding = jnp.where(smoothed, _SMOOTHED_SHARE * report.rounding, report.rounding)
     feasible = report.residuals.infeasibility <= tolerance.accept
+    # An oracle's user may have no objective to spare: it is evaluated for the result alone.
+    probes = feasible & (problem.oracle is None)
     (objective, gradient, constraints, forces), findings = look_around(
-        problem, x, multipliers, rounding, units, tolerance, feasible & ~noisy
+        problem, x, multipliers, rounding, units, tolerance, probes
     )
     gradient = gradient if problem.oracle is None else mean
     unbalanced = gradient + forces

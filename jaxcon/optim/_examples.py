@@ -91,14 +91,9 @@ def write(
     outside = jnp.abs(values) if free else jnp.maximum(values, 0)
     known = jnp.where(jnp.isnan(values), old.violations.at[at].get(mode="clip"), outside)
     square = ratio(rows.mean(outside**2), rows.mean(outside > 0).astype(kept.dtype), jnp.nan)
+    count = jnp.where(old.square > 0, seen, 1)  # The first violation may come late.
     return Examples(
         old.multipliers.at[at].set(kept, mode="drop"),
         old.violations.at[at].set(known, mode="drop"),
-        blend(
-            old.square,
-            square,
-            _SQUARE_RATE,
-            jnp.where(old.square > 0, seen, 1),
-            taken & jnp.isfinite(square),
-        ),
+        blend(old.square, square, _SQUARE_RATE, count, taken & jnp.isfinite(square)),
     )

@@ -22,7 +22,7 @@ class Moving(NamedTuple):
     leaves: PyTree = None  # For each leaf, a Python bool: False if no gradient reaches its update.
     # For each leaf, flags of the entries that this step moves; or True if nothing would move them.
     entries: PyTree = None
-    active: Array | bool = True  # False between the updates of `MultiSteps`.
+    active: Array | bool = True  # False at a rate of zero, and between `MultiSteps`' updates.
 
     def held(self, tree: PyTree, fixed: PyTree) -> PyTree:
         """The tree, but with `fixed` wherever nothing moves. Its leaves may have leading axes."""
@@ -64,9 +64,12 @@ def moved_by(inner: Inner, state: PyTree, x: PyTree, touched: list[bool]) -> Mov
     if accumulating(state) is not None:
         state, active = _about_to_move(inner, state, ones)
     steps = zip(jax.tree.leaves(inner(ones, state)[0]), reached, touched, strict=True)
-    entries = [not wanted or (step != 0) & leaf for step, leaf, wanted in steps]
+    flags = [(step != 0) & leaf if wanted else None for step, leaf, wanted in steps]
+    # While nothing moves, as when a schedule has ended, the multipliers are still wanted.
+    idle = ~jnp.any(jnp.array([jnp.any(own) for own in flags if own is not None], bool))
+    entries = [own is None or (own | idle) & leaf for own, leaf in zip(flags, reached, strict=True)]
     like_x = functools.partial(jax.tree.unflatten, jax.tree.structure(x))
-    return Moving(like_x(reached), like_x(entries), active)
+    return Moving(like_x(reached), like_x(entries), active & ~idle)
 
 
 def _about_to_move(inner: Inner, state: PyTree, gradient: PyTree) -> tuple[PyTree, Any]:

@@ -77,10 +77,8 @@ def _lagrangian(terms: Terms, memory: Sampled, steps: Array) -> tuple[Array, Wei
         return flat_rows(name, None if rows is None else lambda _: rows, None, (), memory.packed)[1]
 
     equalities, inequalities = map(flat, ("equality", "inequality"), summaries(terms))
-    values, groups = (
-        jnp.concatenate([equalities, without_vacuous(inequalities)]),
-        indexed_rows(terms),
-    )
+    values = jnp.concatenate([equalities, without_vacuous(inequalities)])
+    groups = indexed_rows(terms)
     if len(values) != len(memory.positions) or len(groups) != len(memory.examples):
         raise ValueError(
             f"The terms have {len(values)} rows, {len(groups)} of them `indexed`, but the "
@@ -93,7 +91,6 @@ def _lagrangian(terms: Terms, memory: Sampled, steps: Array) -> tuple[Array, Wei
     own = _sampled.controlled(terms, len(values))
     total = jnp.sum((weights.rows if own.all() else (own | probing) * weights.rows) * values)
     for (rows, *_), batch in zip(groups, _sampled.visits(memory, terms), strict=True):
-        total += replicated(
-            rows.mean(jax.lax.stop_gradient(jnp.where(probing, 0, batch.used)) * rows.values)
-        )
+        used = jax.lax.stop_gradient(jnp.where(probing, 0, batch.used))
+        total += replicated(rows.mean(used * rows.values))
     return total if terms.loss is None else total + weights.loss * terms.loss, weights

@@ -79,14 +79,13 @@ def advance(context: Context, hold_exact: Callable[[Context], Result], settling:
     new, write = _with_examples(new, memory.averages, problem.terms)
     stored = memory.averages.holding(new)._replace(force=force)
     in_range = [_examples.in_range(rows) for rows, *_ in indexed_rows(problem.terms)]
+    sound = all_finite(probe.squares, stored.packed) & jnp.all(jnp.array(in_range))
     of_exact = jnp.where(trains, result.multipliers, context.multipliers[np.flatnonzero(exact)])
     return result._replace(
         values=merged(exact, result.values, new.estimates.mean),
         multipliers=merged(exact, of_exact, new.multipliers),
         memory=result.memory._replace(averages=stored),
-        finite=result.finite
-        & all_finite(probe.squares, stored.packed)
-        & jnp.all(jnp.array(in_range)),
+        finite=result.finite & sound,
         known=jnp.all(new.estimates.seen > 0),
         unchecked=result.unchecked or not (exact.any() or problem.has_prox),
         write=write,
@@ -138,10 +137,8 @@ def _learned(
     estimates = _estimates.observe(old.estimates, values, calm)
     probes = _probes.record(old.probes, probe, steps)
     units = _probes.units(probes, jnp.sqrt(old.controller.square))
-    new, own = (
-        old._replace(units=units, estimates=estimates, probes=probes),
-        controlled(terms, len(values)),
-    )
+    new = old._replace(units=units, estimates=estimates, probes=probes)
+    own = controlled(terms, len(values))
     if not own.any():
         return new
     # With no unit, the row that stands for an `indexed` constraint keeps no multiplier of its own.

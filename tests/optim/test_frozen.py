@@ -54,3 +54,9 @@ def test_frozen_entries_of_a_leaf():
     w, _ = train(tx, jnp.array([0.0, 0, 3]), loss=lambda w: distance(w, jnp.array([4, 0, 0])))
     assert w[2] == 3
     close(w[:2], [3, -1], atol=1e-2)
+
+
+def test_multipliers_are_still_found_once_the_rate_is_zero():
+    tx = optim.constrain(adam(), jnp.sum)
+    w, state = train(tx, jnp.zeros(2), None, 700, lambda w: distance(w, jnp.array([3, 1])))
+    close([*w, optim.diagnostics(state).multipliers.equality], [1, -1, 4], atol=1e-3)

@@ -1,5 +1,6 @@
 """The optimizers on several devices. That needs a fresh JAX, so this file runs itself."""
 
+import functools
 import os
 import subprocess
 import sys
@@ -45,15 +46,15 @@ def train(optimizer, weights, inputs, mean=jnp.mean):
     return jax.lax.scan(step, (weights, tx.init(weights)), length=3)[0][0]
 
 
-def in_one_pass(weights, inputs, combine=lambda tree: tree):
+def in_one_pass(weights, inputs, combine=lambda mean: mean):
     def terms(w, x):
-        return optim.Terms(jnp.mean((x @ w - 1) ** 2), equality=output(w, x) + 1)
+        return optim.Terms(combine(jnp.mean((x @ w - 1) ** 2)), equality=combine(output(w, x)) + 1)
 
     tx = optim.constrain(optax.adam(1e-2), terms=optim.Terms(equality=0.0))
 
     def step(carry, _):
         w, state = carry
-        found, gradient = combine(optim.value_and_grad(terms)(w, state, inputs))
+        found, gradient = optim.value_and_grad(terms)(w, state, inputs)
         updates, state = tx.update(gradient, state, w, terms=found)
         return (w + updates, state), None
 
@@ -112,15 +113,9 @@ def _main():
     same(jax.jit(in_one_pass)(put(WEIGHTS), put(INPUTS, "d")), whole)
     with jax.set_mesh(mesh):
         same(jax.jit(in_one_pass)(put(WEIGHTS, None, "d"), put(INPUTS)), whole)
-    halves = jax.shard_map(
-        lambda w, x: in_one_pass(w, x, lambda tree: jax.lax.pmean(tree, "d")),
-        mesh=mesh,
-        in_specs=(P(), P("d")),
-        out_specs=P(),
-        check_vma=False,
-    )
-    close_to = np.asarray(jax.jit(halves)(put(WEIGHTS), put(INPUTS, "d"))) - whole
-    assert np.abs(close_to).mean() < 0.1 * np.abs(whole - WEIGHTS).mean()
+    halves = functools.partial(in_one_pass, combine=lambda mean: jax.lax.pmean(mean, "d"))
+    halves = jax.shard_map(halves, mesh=mesh, in_specs=(P(), P("d")), out_specs=P())
+    same(jax.jit(halves)(put(WEIGHTS), put(INPUTS, "d")), whole)
 
     def over_devices(inputs):
         return constrain(inputs, lambda w, x: jax.lax.pmean(output(w, x), "d"))
