@@ -117,7 +117,7 @@ def look_around(
 
     def probe(walk: _Walk) -> _Walk:
         number, here, leaving = walk.number, walk.here, walk.leaving
-        current = jnp.arange(len(_MOVES)) == number  # A gather would not shard.
+        current = jnp.arange(len(_MOVES), dtype=jnp.int32) == number  # A gather would not shard.
         uphill, aside, doubled, back = jnp.where(current, _MOVES.T.astype(x.dtype), 0).sum(axis=1)
         step, in_rows = _uphill(problem, x, multipliers, here, sizes, accuracy)
         way = jnp.clip(_Reading(*walk.readings).growth[_ALL_AHEAD], _LEAST_RETREAT, most)

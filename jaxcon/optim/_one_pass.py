@@ -22,7 +22,7 @@ from jaxcon.optim._terms import Terms, check_terms, indexed_rows, summaries
 
 
 def value_and_grad(
-    function: Callable[..., Terms], *, grad: Callable[..., Any] = eqx.filter_grad
+    function: Callable[..., Terms], *, grad: Callable[..., Any] | None = None
 ) -> Callable[..., tuple[Terms, PyTree]]:
     """Train under minibatch constraints at the cost of one forward and one backward pass.
 
@@ -32,8 +32,8 @@ def value_and_grad(
 
     Args:
         function: `function(params, *args)`, which returns `Terms`.
-        grad: What differentiates it. The default takes any pytree and Equinox models. For a Flax
-            NNX model, pass `nnx.grad`.
+        grad: What differentiates it. None is `equinox.filter_grad`, which takes any pytree. For a
+            Flax NNX model, pass `nnx.grad`.
 
     Example:
         >>> def terms(w, x):
@@ -63,7 +63,8 @@ def value_and_grad(
             total, weights = _lagrangian(terms, memory, report.steps)
             return total, (terms, weights)
 
-        gradient, (terms, weights) = grad(objective, has_aux=True)(params, *args, **kwargs)
+        differentiated = (grad or eqx.filter_grad)(objective, has_aux=True)
+        gradient, (terms, weights) = differentiated(params, *args, **kwargs)
         gradient, probe = _sampled.measured(gradient, weights)
         return dataclasses.replace(terms, probe=probe), gradient
 

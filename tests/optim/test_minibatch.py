@@ -117,9 +117,8 @@ def test_many_rows_in_mixed_units_need_few_probes():
         return optim.Terms(distance(w, 2), inequality=units * (w + 0.1 * noise - 1))
 
     w, state, _ = one_pass(constrain(adam(1500)), terms, jnp.zeros(100), normal(1500, 100))
-    assert (
-        w.min() > 0.94 and w.max() < 1.015 and state.memory.averages.unpacked().probes.spent <= 40
-    )
+    assert np.abs(w - 1).max() < 0.05 and w.mean() < 1  # Half of one batch's noise.
+    assert state.memory.averages.unpacked().probes.spent <= 40
     assert sum(leaf.size for leaf in jax.tree.leaves(state)) < 2000
 
 
