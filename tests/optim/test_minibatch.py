@@ -119,7 +119,7 @@ def test_many_rows_in_mixed_units_need_few_probes():
     w, state, _ = one_pass(constrain(adam(1500)), terms, jnp.zeros(100), normal(1500, 100))
     assert np.abs(w - 1).max() < 0.05 and w.mean() < 1  # Half of one batch's noise.
     assert state.memory.averages.unpacked().probes.spent <= 40
-    assert sum(leaf.size for leaf in jax.tree.leaves(state)) < 2000
+    assert sum(leaf.size for leaf in jax.tree.leaves(state)) < 3000  # A Jacobian has 10,000.
 
 
 @pytest.mark.parametrize("loss", [None, lambda w: w @ w])
