@@ -19,6 +19,9 @@ _NOISE_GAIN, _SIGNAL_GAIN = 0.014, 0.014
 # The proportional gain damps the loop. An error that keeps its sign adds up to the second number
 # of units at once, as a penalty would, so that a clear violation need not wait for the integral.
 _DAMPING_GAIN, _PENALTY_GAIN = 0.5, 0.8
+# After this many batches the gains stop falling, or a long run would lose its damping. The second
+# integral gain then falls to this share, to match the damping that is left.
+_SETTLED, _LATE_SHARE = 3000, 0.5
 # A multiplier's size counts as at least this many units, so that it can leave zero.
 _LEAST_SIZE = 0.1
 # The error's mean square spans about fifteen batches. With no noise it would vanish and the loop
@@ -50,7 +53,7 @@ def start(zeros: Array) -> Controller:
 
 def calmness(estimates: Estimates, settling: int) -> Array:
     """A factor for the gains. It falls from about `settling` batches on, to average more noise."""
-    return lax.rsqrt(1 + estimates.seen / settling)
+    return lax.rsqrt(1 + jnp.minimum(estimates.seen, _SETTLED) / settling)
 
 
 def advance(
@@ -76,7 +79,8 @@ def advance(
     per_spread = jnp.where(old.run_square > 0, lax.rsqrt(square), 0)
     size = _LEAST_SIZE * units + jnp.abs(old.integral)
     # The integral gain falls faster than the proportional one, which keeps the damping as it is.
-    gain = _NOISE_GAIN * calm**2 + _SIGNAL_GAIN * signal
+    late = jnp.clip(_SETTLED / (before.seen + 1), _LATE_SHARE, 1)
+    gain = _NOISE_GAIN * calm**2 + _SIGNAL_GAIN * signal * late
     integral = old.integral + gain * size * error * per_spread
     most = jnp.maximum(_MOST_UNITS * units, jnp.abs(old.integral))
     integral = jnp.clip(integral, jnp.where(free, -most, 0), most)

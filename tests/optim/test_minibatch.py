@@ -203,3 +203,12 @@ def test_diagnostics_go_to_a_logger():
     assert all(np.ndim(value) == 0 for value in logged.values())
     assert logged["violation"] == violation and logged["steps"] == steps == 3
     assert logged["value/inequality/many/max"] == 1 and logged["unmet/inequality/pair/1"]
+
+
+def test_a_long_run_at_a_constant_rate_keeps_its_mean():
+    def terms(w, x):
+        return optim.Terms(0.03 * w**2 + (3 * x[1] - 1) * w, inequality=w - 1 + 0.3 * x[0])
+
+    make = constrain(optax.adam(3e-3))
+    path = one_pass(make, terms, jnp.zeros(()), normal(100_000, 2), lambda w, _: w)[2]
+    assert path[50_000:].std() < 0.4 and abs(path[50_000:].mean() - 1) < 0.05
