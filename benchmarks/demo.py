@@ -20,7 +20,7 @@ _ENTRANTS = {
     "gauss_newton, untuned": ("gauss_newton", (0, 0, 0)),
     "tuned Lagrangian": ("lagrangian", (3e-2, 1e-4, 1e-2)),
 }
-_ON_ADULT = {"jaxcon, untuned": ("one pass", (0, 0)), "tuned PI controller": ("PI", (0.03, 0.3))}
+_ON_ADULT = {"jaxcon, untuned": ("one pass", (0, 0)), "tuned PI controller": ("PI", (3.0, 300.0))}
 
 Curves = dict[str, list[tuple[float, float]]]
 
