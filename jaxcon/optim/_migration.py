@@ -15,7 +15,7 @@ from jaxcon.optim._state import ConstrainedState
 
 
 def migrate(load: Callable[[PyTree], PyTree], like: PyTree, params: PyTree) -> PyTree:
-    """Open a checkpoint from before version 0.3 of `constrain`, `adic` or `adswitch` with
+    """Open a checkpoint of the first two releases' `constrain`, `adic` or `adswitch` with
     `stochastic=True`. Other states open as they are, with or without this.
 
     All is kept but the running means, which fill again from the next batches.
