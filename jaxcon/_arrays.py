@@ -1,5 +1,6 @@
 """Array and control-flow helpers that every layer uses."""
 
+import functools
 import operator
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias, TypeVar
@@ -16,6 +17,11 @@ T = TypeVar("T")
 _FUSED_SUM = 4096  # A sum of fewer terms fuses with its neighbours; a longer one is slow.
 
 
+# A solve calls these helpers hundreds of times. JAX then traces each once for a shape.
+_traced_once: Any = functools.partial(jax.jit, inline=True)
+
+
+@_traced_once
 @jax.custom_jvp
 def largest(values: Array) -> Array:
     """The infinity norm: 0 for an empty array, and NaN if any entry is NaN."""
@@ -24,7 +30,7 @@ def largest(values: Array) -> Array:
     return lax.bitcast_convert_type(jnp.max(bits, initial=0), values.dtype)
 
 
-@largest.defjvp
+@largest.__wrapped__.defjvp
 def _largest_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     change = jax.jvp(lambda values: jnp.max(jnp.abs(values), initial=0.0), primals, tangents)[1]
     return largest(*primals), change
@@ -61,11 +67,13 @@ def all_finite(*trees: PyTree) -> Array:
     return jnp.isfinite(sum(jnp.sum(leaf * 0) for leaf in jax.tree.leaves(trees)))
 
 
+@_traced_once
 def finite_or(values: Array, fallback: Scalar) -> Array:
     """The values, with each NaN or infinity replaced."""
     return jnp.where(jnp.isfinite(values), values, fallback)
 
 
+@_traced_once
 def ratio(numerator: Scalar, denominator: Array, fallback: Scalar = 0.0) -> Array:
     """numerator / denominator where the denominator is positive, else the fallback."""
     positive = denominator > 0
@@ -80,6 +88,7 @@ def concatenate(vectors: Sequence[Array]) -> Array:
     return jnp.concatenate([vector for vector in vectors if len(vector)] or vectors[:1])
 
 
+@_traced_once
 def computed_once(condition: Array) -> Array:
     """The condition, which XLA will not work out again for each entry that it selects.
 
@@ -120,6 +129,7 @@ def is_double(like: Array) -> bool:
     return like.dtype == jnp.float64
 
 
+@_traced_once
 def scatter_pattern(like: Array, seed: Scalar = 0.0) -> Array:
     """A fixed vector in [-1, 1] with no symmetry between its entries, for breaking ties."""
     index = jnp.arange(1, like.size + 1, dtype=like.dtype)

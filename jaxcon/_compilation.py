@@ -1,26 +1,30 @@
-"""`jit` for whole solves: one executable for each distinct program, freed when no longer used."""
+"""How whole solves are run: one executable for each distinct program, freed when no longer used."""
 
 import contextlib
 import functools
 import threading
 import weakref
 from collections.abc import Callable, Hashable, Iterable
-from dataclasses import dataclass
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, Literal, TypeAlias, TypeVar
 
 import jax
 import numpy as np
-from jax.extend import core
 
-P = ParamSpec("P")
+from jaxcon._interpreter.call import Interpretation
+from jaxcon._platform import is_outermost, is_staging, outermost_jit
+from jaxcon._tracing.operations import Value
+from jaxcon._tracing.program import setting
+
 T = TypeVar("T")
+Compile: TypeAlias = bool | Literal["auto"]
 
-# XLA's older CPU emitters compile a solve's many tiny kernels 2.5 times sooner, and run as fast.
-_QUICK = {"xla_cpu_use_fusion_emitters": False}
 # This many executables outlive their functions, for the next closure that has the same program.
 _MOST_ORPHANS = 8
 # A function that lives on may give ever new programs. Each executable takes about 25 MB.
 _MOST_EXECUTABLES = 64
+_MOST_SHAPES = 8  # Of its arguments, for which an executable keeps an interpretation.
+# These change what `jit` does, and the interpreter would not follow them.
+_DEBUGGING = "jax_disable_jit", "jax_debug_nans", "jax_debug_infs"
 
 
 class Origin:
@@ -43,47 +47,75 @@ class Origin:
         return 0
 
 
-@dataclass
 class _Executable:
-    call: Callable[..., Any]
-    origin: Origin | None = None
+    """A function of arrays alone: for a `jit` or a transformation, or to be interpreted."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.call: Any = jax.jit(function)
+        self.origin: Origin | None = None
+        self._function = function
+        self._interpretation = functools.lru_cache(_MOST_SHAPES)(Interpretation)
 
     @property
     def is_orphan(self) -> bool:
         return self.origin is None or not self.origin.is_alive
 
+    @functools.cached_property
+    def _alone(self) -> Callable[..., Any]:
+        return outermost_jit(self._function)
 
-_executables: dict[Hashable, _Executable] = {}  # The most recently used comes last.
-_lock = threading.Lock()
-
-
-def compiled(function: Callable[P, T]) -> Callable[P, T]:
-    """The function under `jit`, with all but arrays static. It must return only arrays.
-
-    An argument's `origin`, if it has one, keeps the executable.
-    """
-
-    @functools.wraps(function)
-    def call(*args: P.args, **kwargs: P.kwargs) -> T:
-        leaves, structure = jax.tree.flatten((args, kwargs))
-        static = tuple(None if _is_array(leaf) else (leaf,) for leaf in leaves)
-        # JAX allows compiler options on an outermost jit only.
-        key = (function, structure, static, _is_outermost() and _has_quick())
-        with _lock:
-            executable = _executables.pop(key, None) or _new_executable(*key)
-            _executables[key] = executable
-        if executable.is_orphan:
-            executable.origin = next((arg.origin for arg in args if hasattr(arg, "origin")), None)
-        arrays = list(filter(_is_array, leaves))
+    def run(self, arrays: list[Any], compile: Compile) -> Any:
+        if compile is not True and _can_interpret(arrays):
+            traced = self.call.trace(*arrays)
+            jaxpr = traced.jaxpr
+            uses_named_axis = any(hasattr(effect, "name") for effect in jaxpr.effects)
+            if not (uses_named_axis or any(isinstance(c, jax.core.Tracer) for c in jaxpr.consts)):
+                results = self._interpretation(jaxpr, compile == "auto")(*arrays)
+                return jax.tree.unflatten(traced.out_tree, results)
         with _mesh_of(arrays):
-            results = executable.call(*arrays)
+            results = (self._alone if is_outermost() else self.call)(*arrays)
         # Waited for, so that errors are raised here, and solves that call the host cannot queue up.
         first = jax.tree.leaves(results)[0]
         if not isinstance(first, jax.core.Tracer):
             first.block_until_ready()
         return results
 
+
+_executables: dict[Hashable, _Executable] = {}  # The most recently used comes last.
+_lock = threading.Lock()
+
+
+def compiled(function: Callable[..., T]) -> Callable[..., T]:
+    """The function as one program, with all but arrays static. It must return only arrays.
+
+    It gains the keyword `compile`, which `minimize` describes. An argument's `origin`, if it has
+    one, keeps the executable.
+    """
+
+    @functools.wraps(function)
+    def call(*args: Any, compile: Compile = "auto") -> T:
+        leaves, structure = jax.tree.flatten(args)
+        key = (function, structure, tuple(None if _is_array(leaf) else (leaf,) for leaf in leaves))
+        with _lock:
+            executable = _executables.pop(key, None) or _new_executable(*key)
+            _executables[key] = executable
+        if executable.is_orphan:
+            executable.origin = next((arg.origin for arg in args if hasattr(arg, "origin")), None)
+        return executable.run(list(filter(_is_array, leaves)), compile)
+
     return call
+
+
+def _can_interpret(arrays: list[Any]) -> bool:
+    """Whether they are plain arrays for this machine's first CPU, and no `jit` is around them."""
+    if jax.default_backend() != "cpu" or any(map(setting, _DEBUGGING)) or is_staging():
+        return False
+    if setting("jax_default_device") not in (None, "cpu", jax.local_devices()[0]):
+        return False
+    kinds = list(map(jax.typeof, arrays))
+    return jax.sharding.get_abstract_mesh().empty and all(
+        Value.typed(kind).dtype is not None and kind.sharding.mesh.empty for kind in kinds
+    )
 
 
 def _mesh_of(arrays: list[Any]) -> contextlib.AbstractContextManager[Any]:
@@ -100,7 +132,7 @@ def _is_array(leaf: Any) -> bool:
 
 
 def _new_executable(
-    function: Callable[..., Any], structure: Any, static: tuple[Any, ...], quick: bool
+    function: Callable[..., Any], structure: Any, static: tuple[Any, ...]
 ) -> _Executable:
     orphans = [key for key, executable in _executables.items() if executable.is_orphan]
     for key in {*orphans[:-_MOST_ORPHANS], *list(_executables)[:-_MOST_EXECUTABLES]}:
@@ -108,40 +140,7 @@ def _new_executable(
 
     def of_arrays(*arrays: Any) -> Any:
         supply = iter(arrays)
-        args, kwargs = structure.unflatten(next(supply) if s is None else s[0] for s in static)
-        return function(*args, **kwargs)
+        return function(*structure.unflatten(next(supply) if s is None else s[0] for s in static))
 
     of_arrays.__name__ = function.__name__
-    options = _QUICK if quick else None
-    return _Executable(jax.jit(of_arrays, compiler_options=options))
-
-
-def is_staging() -> bool:
-    """Whether operations are being recorded for a caller's `jit`, rather than run."""
-    return not _is_outermost() and isinstance(jax.lax.neg(np.int32(0)), jax.core.Tracer)
-
-
-def _is_outermost() -> bool:
-    here = core.get_opaque_trace_state()
-    with jax.core.eval_context():
-        return here == core.get_opaque_trace_state()
-
-
-@functools.cache
-def _has_quick() -> bool:
-    if jax.default_backend() != "cpu":
-        return False
-    try:
-        jax.jit(lambda: None, compiler_options=_QUICK).lower().compile()
-    except jax.errors.JaxRuntimeError:
-        return False
-    return True
-
-
-def on_one_device() -> bool:
-    """A mesh of one device types its arrays as one of several does."""
-    return jax.device_count() == 1 and jax.sharding.get_abstract_mesh().empty
-
-
-def on_one_cpu() -> bool:
-    return jax.default_backend() == "cpu" and on_one_device()
+    return _Executable(of_arrays)

@@ -9,14 +9,15 @@ from jax import Array, lax
 
 from jaxcon import _search
 from jaxcon._arrays import PyTree
-from jaxcon._compilation import compiled, is_staging
+from jaxcon._compilation import compiled
 from jaxcon._differentiation.envelope import attach_value_derivative
 from jaxcon._differentiation.rule import Basis, attach_derivatives
 from jaxcon._differentiation.smoothing import read_smoothing
 from jaxcon._differentiation.undefined import without_derivative
 from jaxcon._nonsmooth.widths import Certificate, with_value, with_widths
+from jaxcon._platform import is_staging
 from jaxcon._problem.flat import FlatProblem
-from jaxcon._problem.options import check_choice, check_count
+from jaxcon._problem.options import check_choice, check_compile, check_count
 from jaxcon._problem.per_example import Constraint
 from jaxcon._problem.problem import Function
 from jaxcon._regularizers import AbstractRegularizer
@@ -63,13 +64,13 @@ def minimize(
     chunk_size: int | str | None = "auto",
     sparsity: Any = None,
     smoothing: float | Array = 0.0,
+    compile: bool | str = "auto",
 ) -> Solution:
     """Minimise f(x) + r(x) subject to c(x) = 0, g(x) ≤ 0 and lower ≤ x ≤ upper.
 
     `jit`, `vmap`, `grad`, `jvp` and sharding apply from outside. Each call traces the functions,
-    so it sees their data as they are now, and compiles only if their program is new.
-    They may have only one mode of differentiation; and with `PrimalDual`, only first derivatives,
-    or kinks such as `abs`, `maximum` and a norm at zero.
+    so it sees their data as they are now. They may have only one mode of differentiation; and with
+    `PrimalDual`, only first derivatives, or kinks such as `abs`, `maximum` and a norm at zero.
 
     Args:
         objective: `objective(x, *args)`, a scalar. May be None with `gradient`.
@@ -90,7 +91,7 @@ def minimize(
         max_steps: None is the solver's own limit.
         warm_start: An earlier `Solution`, whose point and multipliers replace x0.
         history: Whether to record each iteration in `solution.history`.
-        progress: Whether to show a progress bar. This uses a host callback.
+        progress: Whether to show a progress bar. Under jit, this uses a host callback.
         throw: Whether a failed solve raises `SolveError`. Under jit, this uses a host callback.
         failed_derivative: The derivative of a failed solve: "nan", or "zero" so that one member
             cannot spoil a batch's gradient.
@@ -99,6 +100,9 @@ def minimize(
         sparsity: `(jacobian, hessian)` patterns, in place of detection.
         smoothing: Above 0, the derivatives are those of a log barrier with this weight, so they
             do not vanish on an active row or bound. The solution itself stays exact.
+        compile: "auto" starts at once with NumPy, and compiles the parts that have run long or
+            often enough to repay it. True compiles first, and False never does. Under jit, and on
+            an accelerator, a solve is always compiled.
 
     Returns:
         A `Solution`. Check its `success`.
@@ -119,6 +123,7 @@ def minimize(
         )
     max_steps = solver._max_steps if max_steps is None else check_count("max_steps", max_steps)
     check_choice("failed_derivative", failed_derivative, ("nan", "zero"))
+    compile = check_compile(compile)
     if chunk_size not in ("auto", None):
         chunk_size = check_count("chunk_size", chunk_size, least=1)
     # Under jit, a check of the result would be dropped wherever only derivatives are used.
@@ -129,7 +134,7 @@ def minimize(
     others = equality, inequality, bounds, regularizer, gradient, key, sparsity
     solver, problem, flat = _search.flattened(solver, objective, x0, args, *others)
     weight = read_smoothing(smoothing, regularizer)
-    solution = _solve(flat, solver, variables_only(warm_start), options, weight)
+    solution = _solve(flat, solver, variables_only(warm_start), options, weight, compile=compile)
     solution = with_constants(solution, problem.x0)
     return raise_unless_successful(solution) if throw and not checked else solution
 

@@ -45,9 +45,9 @@ def minimize(
 ) -> scipy.optimize.OptimizeResult:
     """Minimise with `PrimalDual`, taking SciPy's arguments and returning its `OptimizeResult`.
 
-    Like SciPy, it works in float64 and reads closed-over values afresh. It compiles only for a new
-    program. A function that JAX can trace gets autodiff. Any other runs on the host, with its `jac`
-    or finite differences and a BFGS Hessian, and one `OptimizeWarning` says so.
+    Like SciPy, it works in float64 and reads closed-over values afresh. A function that JAX can
+    trace gets autodiff. Any other runs on the host, with its `jac` or finite differences and a BFGS
+    Hessian, and one `OptimizeWarning` says so.
 
     Args:
         fun: `fun(x, *args)`, a scalar; with `jac=True`, a scalar and its gradient.
@@ -65,8 +65,9 @@ def minimize(
         callback: Called after each iteration as `callback(intermediate_result)` if its parameter
             has that name, and else with x (and the result, for "trust-constr"). It may raise
             `StopIteration`.
-        options: "maxiter" and "disp"; "ftol" and "gtol", which can tighten the tolerance; and for
-            the host, "maxfev" or "maxfun", and "eps" or "finite_diff_rel_step" as least steps.
+        options: "maxiter" and "disp"; "ftol" and "gtol", which can tighten the tolerance; for the
+            host, "maxfev" or "maxfun", and "eps" or "finite_diff_rel_step" as least steps; and
+            "compile", as in `jaxcon.minimize`.
 
     Returns:
         SciPy's `x`, `fun`, `jac`, `success`, `status`, `message`, `nit`, `nfev`, `njev`,

@@ -1,22 +1,12 @@
 import contextlib
 import os
-from importlib.metadata import version
 
-# Compilation is nearly all of the suite's time, and these passes only make loops run quicker.
-os.environ["XLA_FLAGS"] = (
-    os.environ.get("XLA_FLAGS", "")
-    + " --xla_disable_hlo_passes="
-    + "while-loop-invariant-code-motion,simplify-while-loops,while-loop-constant-sinking"
-    # JAX 0.10 is the last with the quicker emitters.
-    + " --xla_cpu_use_fusion_emitters=false" * version("jaxlib").startswith("0.10.")
-)
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import jax
 import pytest
 
 jax.config.update("jax_enable_x64", True)
-jax.config.update("jax_disable_most_optimizations", True)
 
 
 @pytest.fixture

@@ -9,9 +9,10 @@ import pytest
 import jaxcon
 
 LAYERS = [
-    {"_arrays", "_status", "_compilation"},
+    {"_arrays", "_status", "_platform"},
     {"_linalg", "_tracing"},
-    {"_structure"},
+    {"_structure", "_interpreter"},
+    {"_compilation"},
     {"_problem", "_solution", "_messages"},
     {"_steps", "_regularizers", "_spectral_ball"},
     {"_solvers"},

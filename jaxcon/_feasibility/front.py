@@ -13,7 +13,13 @@ from jaxcon._feasibility.search import ALREADY_MET_ULPS, State, search
 from jaxcon._problem.flat import FlatProblem
 from jaxcon._problem.flattening import flatten
 from jaxcon._problem.optimality import Tolerance
-from jaxcon._problem.options import LinearSolver, check_choice, check_count, check_tol
+from jaxcon._problem.options import (
+    LinearSolver,
+    check_choice,
+    check_compile,
+    check_count,
+    check_tol,
+)
 from jaxcon._problem.problem import Function, Problem, check_functions
 from jaxcon._problem.storage import check_dense_size, choose_storage
 from jaxcon._solution import Diagnosis, Multipliers, Solution, raise_unless_successful
@@ -48,6 +54,7 @@ def find_feasible(
     max_steps: int | None = None,
     throw: bool = False,
     linear_solver: LinearSolver = "auto",
+    compile: bool | str = "auto",
 ) -> Solution:
     """Find a point that satisfies constraints, evaluating the expensive ones as seldom as possible.
 
@@ -72,6 +79,7 @@ def find_feasible(
         max_steps: The most iterations, of at most one expensive evaluation each. None is 1000.
         throw: Whether a failure raises `SolveError`.
         linear_solver: For the KKT systems of the subproblems, as for `PrimalDual`.
+        compile: When a direct call is compiled, as in `minimize`.
 
     Returns:
         A `Solution`, in which `success` means feasible, `evaluations` counts the expensive
@@ -104,7 +112,8 @@ def find_feasible(
         check_dense_size(problem, (problem.size + problem.num_rows) ** max(order, 2))
     cheap = flatten(Problem(_nothing, x0, args, cheap_equality, cheap_inequality), "cheap_")
     target = None if target is None else jnp.asarray(target, problem.start.dtype)
-    solution = with_constants(_find(problem, cheap, target, options), stated.x0)
+    found = _find(problem, cheap, target, options, compile=check_compile(compile))
+    solution = with_constants(found, stated.x0)
     return raise_unless_successful(solution) if throw else solution
 
 

@@ -15,6 +15,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxcon._tracing.arithmetic import HOST_TARGETS
+
 _VERSION = (0, 3)  # Of the interface that these layouts are from.
 _METADATA_QUERY, _INTERNAL_ERROR = 1, 13
 _TYPES = {1: np.bool_, 4: np.int32, 8: np.uint32, 11: np.float32, 12: np.float64}
@@ -67,6 +69,7 @@ def registered(function: Callable[..., np.ndarray]) -> str:
         return None
 
     name = f"jaxcon_{function.__name__}"
+    HOST_TARGETS[name] = function
     _handlers.append(ctypes.CFUNCTYPE(c_void_p, POINTER(_Frame))(handle))
     jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(_handlers[-1]), platform="cpu")
     return name

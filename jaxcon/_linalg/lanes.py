@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcon._arrays import PyTree
-from jaxcon._compilation import on_one_cpu, on_one_device
+from jaxcon._platform import on_one_cpu, on_one_device
 
 T = TypeVar("T")
 

@@ -5,6 +5,7 @@ If it jams near one, ends exactly on one, or fails, it waits while a `Path` is f
 start. If that fails too, it goes on from where it was.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -13,10 +14,11 @@ from jax import Array
 from jaxcon._arrays import select, when
 from jaxcon._nonsmooth import path
 from jaxcon._nonsmooth.stages import least_sizes
-from jaxcon._nonsmooth.widths import Certificate, no_widths, survey
-from jaxcon._problem.flat import FlatProblem
+from jaxcon._nonsmooth.widths import Certificate, no_widths, survey, with_widths
+from jaxcon._problem.flat import Expansion, FlatProblem
 from jaxcon._solvers import driver
 from jaxcon._solvers.driver import State
+from jaxcon._solvers.primal_dual.iteration import next_expansion
 from jaxcon._solvers.primal_dual.solver import PrimalDual
 from jaxcon._status import Status, has
 
@@ -55,17 +57,28 @@ def begin(solver: PrimalDual, problem: FlatProblem, state: State) -> State:
 
 def advance(solver: PrimalDual, problem: FlatProblem, state: State, max_steps: int) -> State:
     """One iteration, of the solver or along the path."""
-    active, live = state.method[1].active, ~state.done
-    state = when(live & ~active, lambda s: _as_written(solver, problem, s, max_steps), state)
-    return when(live & active, lambda s: _along_path(solver, problem, s, max_steps), state)
+    own, smoothing = state.method
+    active, live, along = smoothing.active, ~state.done, smoothing.path
+    # Both share one copy of the derivatives, which are most of a costly function's program.
+    widths, x, multipliers = select(
+        active,
+        (along.stage.subproblem.widths, along.x, along.multipliers),
+        (no_widths(problem), *next_expansion(problem, own)),
+    )
+    given = solver, problem, solver._expand(with_widths(problem, widths), x, multipliers), max_steps
+    state = when(live & ~active, functools.partial(_as_written, *given), state)
+    return when(live & active, functools.partial(_along_path, *given), state)
 
 
-def _as_written(solver: PrimalDual, problem: FlatProblem, before: State, max_steps: int) -> State:
-    own, smoothing = before.method
-    state = solver._iterate(problem, before._replace(method=own), max_steps)
+def _as_written(
+    solver: PrimalDual, problem: FlatProblem, point: Expansion, max_steps: int, before: State
+) -> State:
+    (own, smoothing), tolerance = before.method, solver._tolerance(problem)
+    step = functools.partial(solver._advance_from, point)
+    state = driver.advance(step, problem, before._replace(method=own), tolerance, max_steps)
     progress = state.least_error < smoothing.record / 2
     idle = jnp.where(progress, 0, smoothing.idle + 1)
-    passes = state.best.residuals.error <= solver._tolerance(problem).accept
+    passes = state.best.residuals.error <= tolerance.accept
     jammed = (idle >= _PATIENCE) & ~passes
     smoothing = smoothing._replace(
         record=jnp.where(progress, state.least_error, smoothing.record),
@@ -88,10 +101,12 @@ def _as_written(solver: PrimalDual, problem: FlatProblem, before: State, max_ste
     return state._replace(method=(state.method, smoothing), status=status)
 
 
-def _along_path(solver: PrimalDual, problem: FlatProblem, before: State, max_steps: int) -> State:
+def _along_path(
+    solver: PrimalDual, problem: FlatProblem, point: Expansion, max_steps: int, before: State
+) -> State:
     (own, smoothing), method = before.method, _path(solver, problem, before)
-    state = before._replace(method=smoothing.path)
-    state = driver.advance(method, problem, state, method.tolerance, max_steps)
+    state, step = before._replace(method=smoothing.path), functools.partial(method.advance, point)
+    state = driver.advance(step, problem, state, method.tolerance, max_steps)
     resumes = state.done & ~state.method.stage.found & (state.steps < max_steps)
     resumes &= ~has(state.status, Status.UNBOUNDED)
     smoothing = smoothing._replace(active=~state.done, path=state.method, status=state.status)

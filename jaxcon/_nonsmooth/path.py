@@ -47,7 +47,7 @@ class State(NamedTuple):
 
 
 class Path(NamedTuple):
-    """A `Method`. `units` are the natural ones, which its points are judged in."""
+    """`units` are the natural ones, which its points are judged in."""
 
     units: Units
     tolerance: Tolerance
@@ -60,17 +60,20 @@ class Path(NamedTuple):
         rows = problem.zeros(problem.num_rows)
         return State(stage.previous, rows, stage, count - 1, count, problem.zeros(), memory)
 
-    def _advance(self, problem: FlatProblem, state: State, budget: Budget) -> tuple[State, Report]:
-        """The first call only takes the sizes, so that the survey is compiled once."""
+    def advance(
+        self, point: Expansion, problem: FlatProblem, state: State, budget: Budget
+    ) -> tuple[State, Report]:
+        """`point` is at the state's x, multipliers and widths.
+
+        The first call only takes the sizes, so that the survey is compiled once.
+        """
         x, sub, fresh = state.x, state.stage.subproblem, state.age < 0
-        smooth, live = with_widths(problem, sub.widths).prepared(), budget.live & ~fresh
-        if state.memory is None:
-            point, memory = smooth.expand(x, state.multipliers), None
-        else:
+        live, memory = budget.live & ~fresh, state.memory
+        if memory is not None:
             anew = (state.stage.number == 0) & (state.age <= 0)
-            given = x, state.multipliers, sub.units, anew
-            point, memory = quasi_newton.expand(smooth, state.memory, *given)
-        newton = sub.direction(smooth, x, point, state.last_shift, live)
+            given = memory, x, state.multipliers, sub.units, anew
+            point, memory = quasi_newton.with_model(problem, point, *given)
+        newton = sub.direction(problem, x, point, state.last_shift, live)
         report = self._report(problem, state, point, newton, point.constraints)
         enough = (_CENTRED if self.has_hessian else _CENTRED_BY_MODEL) * sub.barrier
         enough = jnp.maximum(enough, epsilon(x) * self.has_hessian)  # Below that it is rounding.

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxcon._arrays import concatenate
+from jaxcon._interpreter.call import Interpretation
 from jaxcon._linalg.matrix import Pattern
 from jaxcon._problem.flat import FlatProblem
 from jaxcon._problem.problem import Patterns
@@ -25,7 +26,6 @@ from jaxcon._tracing.table import UNSAFE_TO_TRY
 _MOST_WORK_PER_ENTRY = 500
 _PROBES = 8
 _MADE_UP = 0.3, 0.9  # Logarithms, roots and arcsines are all defined here.
-_AT_ONCE = {"xla_backend_optimization_level": 0}  # The check runs once, so it need not run fast.
 
 Differentiated = Callable[[FlatProblem, Array, Array], Array]
 
@@ -167,9 +167,9 @@ def covers_derivatives(problem: FlatProblem, sparsity: Sparsity) -> bool:
         data = jax.tree.unflatten(jax.tree.structure(problem), map(made_up, leaf_values(problem)))
         x, multipliers = (made_up(Value((size,), dtype)) for size in (n, m))
         directions = (moved * random.normal(size=moved.shape)).astype(dtype)
-        found = np.asarray(
-            jax.jit(images, compiler_options=_AT_ONCE)(data, x, multipliers, directions)
-        )
+        given = data, x, multipliers, directions
+        once = Interpretation(jax.make_jaxpr(images)(*given), may_compile=True)
+        found = np.asarray(once(*jax.tree.leaves(given))[0])
     expected = np.vstack([part.pattern.marks() @ moved.T for part in parts]).T
     return not np.any(np.isfinite(found) & (found != 0) & ~expected)
 

@@ -1,7 +1,6 @@
 """A problem on flat vectors, which is what solvers see."""
 
 import dataclasses
-import functools
 from typing import NamedTuple
 
 import jax
@@ -138,12 +137,15 @@ class FlatProblem:
 
     def gradient(self, x: Array) -> Array:
         """∇f from autodiff, or with no objective, one fixed sample of the oracle."""
+        return self.objective_and_gradient(x)[1]
+
+    def objective_and_gradient(self, x: Array) -> tuple[Array, Array]:
         if self.objective is None:
-            return self.gradient_sample(x)
+            return self.smooth_objective(x), self.gradient_sample(x)
         if isinstance(program := self.objective.program, Adapted):
             one = varying_like(self.zeros() + 1, x)
-            return program.weighted_gradient()([one, *self.objective.data], x)
-        return jax.grad(self.objective)(x)
+            return program.value_and_forces(one, self.objective.data, x)
+        return jax.value_and_grad(self.objective)(x)
 
     def gradient_sample(self, x: Array) -> Array:
         """One fixed sample of the oracle, or with no oracle, ∇f from autodiff."""
@@ -158,9 +160,8 @@ class FlatProblem:
     def forces(self, x: Array, multipliers: Array) -> tuple[Array, Array]:
         """The constraints, and Jᵀ times the multipliers."""
         if isinstance(program := self.rows.program, Adapted):
-            rows = self.rows(x)
-            weights = jnp.where(self.is_equality | ~jnp.isneginf(rows), multipliers, 0)
-            forces = program.weighted_gradient()([varying_like(weights, rows), *self.rows.data], x)
+            weights = varying_like(multipliers, x, self.rows.data)
+            rows, forces = program.value_and_forces(weights, self.rows.data, x)
             return self._without_vacuous(rows), forces
         values, pull_back = jax.vjp(lambda x: varying_like(self.constraints(x), x), x)
         return values, pull_back(varying_like(multipliers, values))[0]
@@ -215,20 +216,32 @@ class FlatProblem:
             rows = values[1:]
             matrices = map(self._stored, (self._of_real_rows(jacobian, rows), hessian))
             return Expansion(values[0], gradient, self._without_vacuous(rows), *matrices)
-        objective, gradient = self.smooth_objective(x), self.gradient(x)
         if self.hessian_model is not None:
-            rest = self.constraints(x), self.jacobian(x), Dense(self.hessian_model)
-            return Expansion(objective, gradient, *rest)
-        first_derivative = functools.partial(self.lagrangian_gradient, multipliers=multipliers)
+            return self.first_order(x)._replace(hessian=Dense(self.hessian_model))
+
+        # One sweep gives all: the Hessian's passes through the rows, and so yields J for free.
+        def first_derivative(x: Array) -> tuple[tuple[Array, Array], tuple[Array, Array, Array]]:
+            objective, gradient = self.objective_and_gradient(x)
+            rows, forces = self.forces(x, multipliers)
+            return (gradient + forces, rows), (objective, gradient, rows)
+
         if self.sparsity is not None:
-            curvature = self._stored(self.sparsity.of_hessian.derivative(first_derivative, x))
-            return Expansion(objective, gradient, self.constraints(x), self.jacobian(x), curvature)
+            hessian, values = self.sparsity.of_hessian.derivative_and_aux(
+                lambda x: ((found := first_derivative(x))[0][0], found[1]), x
+            )
+            return Expansion(*values, self.jacobian(x), self._stored(hessian))
         if self.affine_jacobian is not None:
-            curvature = Dense(jax.jacfwd(self.gradient)(x))
-            return Expansion(objective, gradient, self.constraints(x), self.jacobian(x), curvature)
-        # The Hessian's forward sweep passes through the constraints, so it yields J for free.
-        second, first = jax.jacfwd(lambda x: (first_derivative(x), self.constraints(x)))(x)
-        return Expansion(objective, gradient, self.constraints(x), Dense(first), Dense(second))
+            second, values = jax.jacfwd(
+                lambda x: ((both := self.objective_and_gradient(x))[1], both), has_aux=True
+            )(x)
+            return Expansion(*values, self.constraints(x), self.jacobian(x), Dense(second))
+        (second, first), values = jax.jacfwd(first_derivative, has_aux=True)(x)
+        return Expansion(*values, Dense(first), Dense(second))
+
+    def first_order(self, x: Array) -> Expansion:
+        """With a dense Jacobian, and an empty matrix in the Hessian's place."""
+        jacobian, nothing = Dense(self.jacobian(x).dense()), Dense(self.zeros(0, 0))
+        return Expansion(*self.objective_and_gradient(x), self.constraints(x), jacobian, nothing)
 
 
 def without_vacuous(inequalities: Array) -> Array:

@@ -11,8 +11,9 @@ import numpy as np
 from jax import Array
 
 from jaxcon._arrays import PyTree, concatenate, varying_like
-from jaxcon._compilation import Origin, is_staging
+from jaxcon._compilation import Origin, compiled
 from jaxcon._linalg.sharding import replicated
+from jaxcon._platform import is_staging
 from jaxcon._problem.flat import FlatProblem, Layouts
 from jaxcon._problem.layout import Layout, is_number, is_number_list
 from jaxcon._problem.mending import mended, on_mesh_of, with_arguments
@@ -86,7 +87,7 @@ def flatten(problem: Problem, prefix: str = "") -> FlatProblem:
     )
 
 
-@jax.jit
+@compiled
 def _pack(
     variables: list[Array], lower: list[Array] | None, upper: list[Array] | None
 ) -> tuple[Array, Array, Array]:

@@ -4,6 +4,7 @@ from typing import Any, TypeAlias
 
 import lineax as lx
 
+from jaxcon._compilation import Compile
 from jaxcon._problem.layout import is_number
 
 UNLIMITED = 2**31 - 2
@@ -14,6 +15,11 @@ LinearSolver: TypeAlias = str | lx.AbstractLinearSolver
 def check_choice(name: str, value: Any, choices: tuple[Any, ...]) -> None:
     if value not in choices:
         raise ValueError(f"`{name}` must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+
+
+def check_compile(value: Any) -> Compile:
+    check_choice("compile", value, ("auto", True, False))
+    return "auto" if value == "auto" else bool(value)
 
 
 def check_tol(tol: Any) -> None:

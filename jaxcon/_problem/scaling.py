@@ -34,7 +34,7 @@ class Units(NamedTuple):
 
 def _power_of_two(values: Array) -> Array:
     """Each value rounded down to a power of two; 1 where it is 0 or not finite."""
-    values = jnp.where((values > 0) & jnp.isfinite(values), values, 1)
+    values = jnp.where((values >= jnp.finfo(values).tiny) & jnp.isfinite(values), values, 1)
     bits = lax.bitcast_convert_type(values, f"int{8 * values.dtype.itemsize}")
     return lax.bitcast_convert_type(bits & -(2 ** jnp.finfo(values.dtype).nmant), values.dtype)
 

@@ -125,8 +125,11 @@ def look_around(
         at = jnp.where(number == _START, problem.x0, at) + jnp.where(uphill > 0, uphill * step, 0)
         at += aside * jnp.where(at == 0, first_sizes, at) * scatter_pattern(x)
         at = jnp.where(number == _HERE, x, problem.clip(at))
-        gradient = problem.gradient(at) if problem.oracle is None else problem.gradient_sample(at)
-        there = Evaluation(problem.smooth_objective(at), gradient, *problem.forces(at, multipliers))
+        if problem.oracle is None:
+            objective, gradient = problem.objective_and_gradient(at)
+        else:
+            objective, gradient = problem.smooth_objective(at), problem.gradient_sample(at)
+        there = Evaluation(objective, gradient, *problem.forces(at, multipliers))
 
         slope, unbalanced = gradient + there.forces, here.gradient + here.forces
         first = jnp.where(number == _START, jnp.abs(slope), walk.first_slope)

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcon._arrays import PyTree
-from jaxcon._compilation import is_staging
 from jaxcon._differentiation.smoothing import read_smoothing
 from jaxcon._minimize import minimize
+from jaxcon._platform import is_staging
 from jaxcon._problem.flat import FlatProblem
 from jaxcon._problem.flattening import flatten
 from jaxcon._problem.layout import as_variables
-from jaxcon._problem.options import check_choice, check_count
+from jaxcon._problem.options import check_choice, check_compile, check_count
 from jaxcon._problem.per_example import Constraint
 from jaxcon._problem.problem import Problem
 from jaxcon._projection.solve import Options, onto_polytope
@@ -52,6 +52,7 @@ def project(
     warm_start: Solution | None = None,
     throw: bool = False,
     chunk_size: int | str | None = "auto",
+    compile: bool | str = "auto",
 ) -> Solution:
     """The nearest x to a point with c(x) = 0, g(x) ≤ 0 and lower ≤ x ≤ upper.
 
@@ -77,6 +78,7 @@ def project(
         warm_start: An earlier `Solution` for that solver to start from. A polytope needs none.
         throw: Whether a failure raises `SolveError`. Under jit, this uses a host callback.
         chunk_size: Under vmap, how many unfinished members step together, as in `minimize`.
+        compile: When a direct call is compiled, as in `minimize`.
 
     Returns:
         A `Solution`, whose `objective` is ½‖x − point‖². Check its `success`.
@@ -100,6 +102,7 @@ def project(
             failed_derivative=failed_derivative,
             chunk_size=chunk_size,
             smoothing=smoothing,
+            compile=compile,
         )
     variables_only(warm_start)  # It is checked, though a unique answer does not depend on it.
     check_choice("failed_derivative", failed_derivative, ("nan", "zero"))
@@ -109,7 +112,8 @@ def project(
         failed_derivative,
         chunk_size if chunk_size in ("auto", None) else check_count("chunk_size", chunk_size, 1),
     )
-    solution = with_constants(onto_polytope(flat, read_smoothing(smoothing), options), point)
+    found = onto_polytope(flat, read_smoothing(smoothing), options, compile=check_compile(compile))
+    solution = with_constants(found, point)
     return raise_unless_successful(solution) if throw and not options.throw else solution
 
 

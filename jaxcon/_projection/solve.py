@@ -9,9 +9,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcon._arrays import epsilon, varying_like, while_loop
-from jaxcon._compilation import compiled, on_one_cpu
+from jaxcon._compilation import compiled
 from jaxcon._differentiation.rule import attach_derivatives
 from jaxcon._differentiation.undefined import without_derivative
+from jaxcon._platform import on_one_cpu
 from jaxcon._problem.flat import FlatProblem
 from jaxcon._problem.optimality import Residuals, Tolerance
 from jaxcon._projection import newton, splitting

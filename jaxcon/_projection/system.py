@@ -11,9 +11,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcon._arrays import concatenate, epsilon, is_double
-from jaxcon._compilation import on_one_cpu
 from jaxcon._linalg.cholesky import DIAGONAL_ULPS, cholesky, cholesky_solve
 from jaxcon._linalg.matrix import product
+from jaxcon._platform import on_one_cpu
 from jaxcon._projection.polytope import Polytope, rounding
 
 # Eliminating the rows loses digits, so it is kept for when it saves most of the work: above this

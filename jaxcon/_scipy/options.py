@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.optimize import OptimizeWarning
 
+from jaxcon._compilation import Compile
+from jaxcon._problem.options import check_compile
 from jaxcon._status import Status
 
 _METHODS = (
@@ -43,6 +45,7 @@ class Options(NamedTuple):
     max_calls: float
     display: bool
     least_steps: tuple[Any, Any]  # Of finite differences: absolute, and relative.
+    compile: Compile
 
     @classmethod
     def read(cls, method: Any, tol: float | None, given: Mapping[str, Any] | None) -> "Options":
@@ -61,6 +64,7 @@ class Options(NamedTuple):
             max_calls=min(options.pop("maxfev", np.inf), options.pop("maxfun", np.inf)),
             display=any([options.pop("disp", False), options.pop("verbose", False)]),
             least_steps=(options.pop("eps", 0.0), options.pop("finite_diff_rel_step", 0.0)),
+            compile=check_compile(options.pop("compile", "auto")),
         )
         if unknown := sorted(set(options) - _IDLE_OPTIONS):
             message = f"Unknown solver options: {', '.join(unknown)}"

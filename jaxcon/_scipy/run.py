@@ -1,6 +1,7 @@
 """A solve that returns to Python after each step, for callbacks and host functions' errors."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -50,23 +51,27 @@ def run(
     """`stops` is told of each iteration, and says whether to end there."""
     limit = solver._max_steps if options.max_steps is None else options.max_steps
     limit, objective = check_count("maxiter", limit), functions.on_host.get("fun")
-    state, steps, record, idle = _begin(solver, problem), -1, np.inf, 0
+    begin, step, conclude = (
+        functools.partial(f, solver, problem, compile=options.compile)
+        for f in (_begin, _step, _conclude)
+    )
+    state, steps, record, idle = begin(), -1, np.inf, 0
     status, interrupted = int(state.status), False
     while status == Status.RUNNING and not interrupted:
-        state = _step(solver, problem, state)
+        state = step(state)
         functions.raise_any_error()
         steps, status, error = int(state.steps), int(state.status), float(state.least_error)
         interrupted = (steps > 0 or status != Status.RUNNING) and stops(state)
         record, idle = (error, 0) if error < record / 2 else (record, idle + 1)
         if functions.on_host and idle == _PATIENCE and error <= _MOST_NOISE:
-            solution = _conclude(solver, problem, state)[0]
+            solution = conclude(state)[0]
             if solution.success or _within_noise(solution, functions).success:
                 status = Status.STALLED
         spent = objective is not None and objective.calls >= options.max_calls
         if status == Status.RUNNING and (steps >= limit or spent or interrupted):
             status = Status.STEP_LIMIT
 
-    solution, model, smoothed = _conclude(solver, problem, state._replace(status=jnp.int32(status)))
+    solution, model, smoothed = conclude(state._replace(status=jnp.int32(status)))
     functions.raise_any_error()
     problem = dataclasses.replace(problem, hessian_model=model)
     if not smoothed:  # A Newton step on one side of a kink would leave it.

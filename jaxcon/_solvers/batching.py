@@ -3,8 +3,8 @@
 import jax
 import numpy as np
 
-from jaxcon._compilation import on_one_cpu
 from jaxcon._linalg.cholesky import UNROLLED
+from jaxcon._platform import on_one_cpu
 from jaxcon._problem.flat import FlatProblem
 
 # A chunk is sized to stay in the cache. But a band's loops need many members to be worth starting.

@@ -10,7 +10,7 @@ from jaxcon._arrays import PyTree, all_finite, select
 from jaxcon._problem.flat import FlatProblem
 from jaxcon._problem.optimality import Tolerance
 from jaxcon._solution import History
-from jaxcon._solvers.protocol import Budget, Method, Report, WarmStart
+from jaxcon._solvers.protocol import Budget, Method, Report, Step, WarmStart
 from jaxcon._status import Status, first_of, has
 
 
@@ -63,11 +63,11 @@ def begin(method: Method, problem: FlatProblem, warm: WarmStart | None, history:
 
 
 def advance(
-    method: Method, problem: FlatProblem, state: State, tolerance: Tolerance, max_steps: int
+    step: Step, problem: FlatProblem, state: State, tolerance: Tolerance, max_steps: int
 ) -> State:
     """One iteration, with the bookkeeping that all solvers share."""
     steps = state.steps + 1
-    inner, report = method._advance(problem, state.method, Budget(steps, max_steps, ~state.done))
+    inner, report = step(problem, state.method, Budget(steps, max_steps, ~state.done))
     running = has(report.status, Status.RUNNING)
 
     # Among points of about the least error, the latest is best: it has the lower objective.

@@ -1,5 +1,6 @@
 """What the driver and a method hand to each other."""
 
+from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
@@ -54,11 +55,6 @@ class Method(Protocol):
     def _start(self, problem: FlatProblem, warm: WarmStart | None) -> PyTree:
         """The method's own state at `problem.start`."""
 
-    def _advance(
-        self, problem: FlatProblem, state: PyTree, budget: "Budget"
-    ) -> tuple[PyTree, Report]:
-        """Measure the current iterate, then step from it."""
-
 
 class Budget(NamedTuple):
     """Where a solve stands."""
@@ -68,3 +64,7 @@ class Budget(NamedTuple):
     live: (
         Array  # False for a finished member of a batch: its inner loops must not hold up the rest.
     )
+
+
+# Measures the current iterate, and then steps from it.
+Step = Callable[[FlatProblem, PyTree, Budget], tuple[PyTree, Report]]

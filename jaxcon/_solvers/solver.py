@@ -138,7 +138,7 @@ class Solver(eqx.Module):
         return judge(problem, state, *tolerances, self._reports_units, may_retreat, smoothed)
 
     def _iterate(self, problem: FlatProblem, state: State, max_steps: int) -> State:
-        return driver.advance(self, problem, state, self._tolerance(problem), max_steps)
+        return driver.advance(self._advance, problem, state, self._tolerance(problem), max_steps)
 
     def _flatten(self, problem: Problem) -> FlatProblem:
         flat = flatten(problem)

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ from jax import Array, lax
 from jaxcon._arrays import concatenate, take
 from jaxcon._linalg.matrix import Pattern, Sparse
 
+T = TypeVar("T")
 VectorFunction = Callable[[Array], Array]
 
 
@@ -93,13 +95,21 @@ class Compression:
         return np.where(rank[rows] < 0, self.colours[columns] * height + rows, reverse)
 
     def derivative(self, function: VectorFunction, x: Array) -> Sparse:
+        return self.derivative_and_aux(lambda x: (function(x), None), x)[0]
+
+    def derivative_and_aux(
+        self, function: Callable[[Array], tuple[Array, T]], x: Array
+    ) -> tuple[Sparse, T]:
         # The barrier keeps XLA from folding the seeds into constants, which takes seconds.
         colours = lax.optimization_barrier(jnp.asarray(self.colours, jnp.int32))
         seeds = jax.nn.one_hot(colours, self.num_colours, dtype=x.dtype, axis=0) + jnp.zeros_like(x)
-        parts = [jax.vmap(lambda seed: jax.jvp(function, (x,), (seed,))[1])(seeds).ravel()]
+        images, aux = jax.vmap(
+            lambda seed: jax.jvp(function, (x,), (seed,), has_aux=True)[1:], out_axes=(0, None)
+        )(seeds)
+        parts = [images.ravel()]
         if len(self.full_rows):
-            values, pull_back = jax.vjp(function, x)
+            values, pull_back, _ = jax.vjp(function, x, has_aux=True)
             rows = lax.optimization_barrier(jnp.asarray(self.full_rows, jnp.int32))
             seeds = jax.nn.one_hot(rows, len(values), dtype=x.dtype) + jnp.zeros_like(values)
             parts.append(jax.vmap(pull_back)(seeds)[0].ravel())
-        return Sparse(take(concatenate(parts), self._sources), self.pattern)
+        return Sparse(take(concatenate(parts), self._sources), self.pattern), aux

@@ -14,7 +14,7 @@ from scipy.sparse import csr_array, eye_array, vstack
 from jaxcon._linalg.matrix import Pattern
 from jaxcon._tracing import indexing
 from jaxcon._tracing.indexing import concrete
-from jaxcon._tracing.moves import NOWHERE, gather
+from jaxcon._tracing.moves import NOWHERE, positions
 from jaxcon._tracing.operations import Operation, Unreadable, Value, needed_for
 from jaxcon._tracing.table import Form, Slope
 from jaxcon._tracing.unrolling import unrolled
@@ -130,8 +130,8 @@ class _Sets:
         """With unknown indices, each entry may come from anywhere along the indexed axes."""
         operand, indices = operation.inputs
         unions, groups = self.merged(operand, operation.params["dimension_numbers"].start_index_map)
-        params: dict[str, Any] = operation.params | {"fill_value": NOWHERE}
-        return self.take(unions, gather(groups, np.zeros(indices.shape, int), **params))
+        places = positions(operation)(np.zeros(indices.shape, int))[0]
+        return self.take(unions, groups.take(places))
 
     def _scatter(self, operation: Operation) -> csr_array:
         operand, indices, updates = operation.inputs

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from jaxcon._tracing import moves
+from jaxcon._tracing.arithmetic import matrix_axes
 from jaxcon._tracing.moves import NOWHERE
 from jaxcon._tracing.operations import Operation, Unreadable, Value, needed_for
 
@@ -30,15 +31,15 @@ def move(operation: Operation, places: Sequence[np.ndarray]) -> list[np.ndarray]
     operands: list[Any] = list(operation.inputs)
     operands[operation.rule.moved or slice(0)] = places
     arrays = [concrete(a) if isinstance(a, Value) else np.asarray(a) for a in operands]
-    if (results := _by_numpy(operation, arrays, fill_value=NOWHERE)) is None:
-        raise Unreadable(f"`{operation.name}` has an unknown form")
-    return results
+    params = {k: NOWHERE if k == "fill_value" else v for k, v in operation.params.items()}
+    assert operation.rule.numpy is not None
+    found = operation.rule.numpy(operation, **params)(*arrays)
+    return list(map(np.asarray, found if operation.gives_list else [found]))
 
 
 def scatter_targets(operation: Operation, indices: np.ndarray) -> np.ndarray:
     """For each entry of a scatter's updates, its flat position in the output."""
-    operand, _, updates = operation.inputs
-    return moves.scatter_positions(operand.shape, indices, updates.shape, **operation.params)
+    return np.asarray(moves.positions(operation)(indices)[0])
 
 
 def concrete(value: Value) -> np.ndarray:
@@ -46,12 +47,12 @@ def concrete(value: Value) -> np.ndarray:
     for operation in needed_for([value], lambda value: value.known is None):
         if any(output.size > _MOST_ENTRIES for output in operation.outputs):
             raise Unreadable("a constant is too large")
-        operands, results = list(map(_entries, operation.inputs)), None
-        if all(isinstance(v.dtype, np.dtype) for v in operation.inputs + operation.outputs):
-            results = _by_numpy(operation, operands)
-        if results is None:
-            with jax.core.eval_context():
+        operands = list(map(_entries, operation.inputs))
+        with jax.core.eval_context(), np.errstate(all="ignore"):
+            if (function := operation.in_numpy()) is None:
                 results = operation.bind(*operands)
+            else:
+                results = function(*operands) if operation.gives_list else [function(*operands)]
         for output, result in zip(operation.outputs, results, strict=True):
             output.known = result
     return _entries(value)
@@ -64,25 +65,10 @@ def _entries(value: Value) -> Any:
     )
 
 
-def _by_numpy(operation: Operation, arrays: list[Any], **changes: Any) -> list[np.ndarray] | None:
-    """None unless the table has a way, and it gives the shapes that JAX does."""
-    if operation.rule.numpy is None:
-        return None
-    params = {name: changes.get(name, value) for name, value in operation.params.items()}
-    with np.errstate(all="ignore"):
-        found = operation.rule.numpy(*arrays, **params)
-    if found is NotImplemented:
-        return None
-    results = list(map(np.asarray, found if isinstance(found, list) else [found]))
-    return results if [a.shape for a in results] == [v.shape for v in operation.outputs] else None
-
-
 def as_matrices(operation: Operation, side: int, array: np.ndarray) -> np.ndarray:
     """An operand of `dot_general`, with the axes (batch, kept, contracted)."""
-    contracted, batch = (list(axes[side]) for axes in operation.params["dimension_numbers"])
-    groups = batch, [a for a in range(array.ndim) if a not in contracted + batch], contracted
-    sizes = [int(np.prod([array.shape[axis] for axis in group])) for group in groups]
-    return array.transpose(sum(groups, [])).reshape(sizes)
+    order, shape = matrix_axes(operation, side)
+    return array.transpose(order).reshape(shape)
 
 
 # A constant matrix counts as sparse from this size, and up to this density. The zeros of a smaller

@@ -59,7 +59,9 @@ def _outputs(operation: Operation, operands: list[np.ndarray]) -> list[np.ndarra
     join = operation.rule.numpy if operation.name in ("concatenate", "stack") else None
     if join and operation.outputs[0].size <= _MOST_ENTRIES:
         pairs = zip(operands, operation.inputs, strict=True)
-        return [join(*(np.broadcast_to(sets, v.shape) for sets, v in pairs), **operation.params)]
+        return [
+            join(operation, **operation.params)(*(np.broadcast_to(s, v.shape) for s, v in pairs))
+        ]
     return [_union(operands)] * len(operation.outputs)
 
 

@@ -2,7 +2,8 @@
 
 The derivative of such a program is its Jacobian, formed by whichever mode it has, times the
 tangent. That product can be transposed and batched. The Jacobian is a program too, and is treated
-in the same way, so every order is reached that some sequence of modes reaches.
+in the same way, so every order is reached that some sequence of modes reaches. Each such program
+gives the lower orders as well, so that the highest is the only copy of the function.
 """
 
 import functools
@@ -16,7 +17,7 @@ from jax.custom_batching import sequential_vmap
 from jax.custom_derivatives import SymbolicZero
 from jax.extend import core
 
-from jaxcon._arrays import varying_like
+from jaxcon._arrays import concatenate, varying_like
 from jaxcon._tracing.operations import primitives
 from jaxcon._tracing.program import Program
 from jaxcon._tracing.table import MAY_LACK_A_MODE
@@ -25,7 +26,8 @@ from jaxcon._tracing.table import MAY_LACK_A_MODE
 _MOST_DIRECTIONS = 64
 _FORWARD, _REVERSE = "forward", "reverse"
 
-Function = Callable[..., Array]
+# It gives what is differentiated, and what is kept beside that.
+WithValue = Callable[..., tuple[Array, Array]]
 
 
 class NoDerivativeError(TypeError):
@@ -84,6 +86,9 @@ class Adapted(Program):
     def as_written(self, *inputs: Array) -> Array:
         return jax.core.eval_jaxpr(self.jaxpr, self.constants, *inputs)[0]
 
+    def _twice(self, *inputs: Array) -> tuple[Array, Array]:
+        return (self.as_written(*inputs),) * 2
+
     @functools.cached_property
     def batches(self) -> bool:
         def pair(*inputs: Array) -> Array:
@@ -92,28 +97,32 @@ class Adapted(Program):
         return not isinstance(_try(pair, self._avals), Exception)
 
     def jacobian(self, position: int = -1) -> "Adapted":
-        """In one input, whose entries lie along its last axis. Raises `NoDerivativeError`."""
+        """The value, and then its Jacobian in one input, as one vector. Or `NoDerivativeError`."""
         position %= len(self._avals)
         if position not in self._jacobians:
-            self._jacobians[position] = self._differentiate(self.as_written, self._avals, position)
+            self._jacobians[position] = self._differentiate(self._twice, self._avals, position)
         return self._or_raise(self._jacobians[position])
 
     @functools.cached_property
     def _weighted_gradient(self) -> "Adapted | Exception":
-        def total(weights: Array, *inputs: Array) -> Array:
-            return jnp.sum(weights * self.as_written(*inputs))
+        def total(weights: Array, *inputs: Array) -> tuple[Array, Array]:
+            value = self.as_written(*inputs)
+            return jnp.sum(jnp.where(jnp.isneginf(value), 0, weights) * value), value
 
         avals = [self.jaxpr.outvars[0].aval, *self._avals]
         return self._differentiate(total, avals, len(self._avals))
 
-    def weighted_gradient(self) -> "Adapted":
-        """Jᵀw, as a program of (w, *data, x). Its derivative is a matrix, and J's is a tensor."""
-        return self._or_raise(self._weighted_gradient)
+    def value_and_forces(
+        self, weights: Array, data: Sequence[Array], x: Array
+    ) -> tuple[Array, Array]:
+        """And Jᵀw, without the entries of -∞. Its derivative is a matrix, and J's is a tensor."""
+        both = self._or_raise(self._weighted_gradient)([weights, *data], x)
+        return both[: weights.size].reshape(weights.shape), both[weights.size :]
 
     @functools.cached_property
     def has_hessian(self) -> bool:
         try:
-            self.weighted_gradient().jacobian()
+            self._or_raise(self._weighted_gradient).jacobian()
         except NoDerivativeError:
             return False
         return True
@@ -130,10 +139,10 @@ class Adapted(Program):
         return f"{self.name} by {gradient.mode} mode" + ("" if self.batches else ", unbatched")
 
     def _differentiate(
-        self, function: Function, avals: list[Any], position: int
+        self, function: WithValue, avals: list[Any], position: int
     ) -> "Adapted | Exception":
         """By the mode with fewer passes if it applies, and with them batched if they can be."""
-        is_wide = jax.eval_shape(function, *avals).size <= avals[position].size
+        is_wide = jax.eval_shape(function, *avals)[0].size <= avals[position].size
         modes = (_REVERSE, _FORWARD) if is_wide else (_FORWARD, _REVERSE)
         errors = []
         for mode in modes:
@@ -161,27 +170,35 @@ class Adapted(Program):
         ) from found
 
 
-def _jacobian(function: Function, position: int, mode: str, batched: bool, *inputs: Array) -> Array:
-    def of_one(array: Array) -> Array:
+def _jacobian(
+    function: WithValue, position: int, mode: str, batched: bool, *inputs: Array
+) -> Array:
+    def of_one(array: Array) -> tuple[Array, Array]:
         return function(*inputs[:position], array, *inputs[position + 1 :])
 
-    def over_basis(product: Function, like: Array) -> Array:
-        def one(index: Array) -> Array:
+    def over_basis(product: Callable[[Array], Any], like: Array) -> Any:
+        def one(index: Array) -> Any:
             direction = (jnp.arange(like.size) == index).astype(like.dtype).reshape(like.shape)
             return product(varying_like(direction, like))
 
         indices = jnp.arange(like.size)
         if like.size == 1:
-            return one(indices[0])[None]
+            return jax.tree.map(lambda array: array[None], one(indices[0]))
         if batched and like.size <= _MOST_DIRECTIONS:
             return jax.vmap(one)(indices)
-        return lax.map(one, indices, batch_size=_MOST_DIRECTIONS if batched else None)
+        # JAX would add a second copy of the function for a last batch that is not full.
+        padded = jnp.arange(like.size + (-like.size % _MOST_DIRECTIONS if batched else 0))
+        found = lax.map(one, padded, batch_size=_MOST_DIRECTIONS if batched else None)
+        return jax.tree.map(lambda array: array[: like.size], found)
 
     at = inputs[position]
     if mode == _FORWARD:
-        return jnp.moveaxis(over_basis(lambda v: jax.jvp(of_one, (at,), (v,))[1], at), 0, -1)
-    value, pull_back = jax.vjp(of_one, at)
-    return over_basis(lambda w: pull_back(w)[0], value).reshape(*value.shape, at.size)
+        columns, kept = over_basis(lambda v: jax.jvp(of_one, (at,), (v,), has_aux=True)[1:], at)
+        value, jacobian = kept[0], jnp.moveaxis(columns, 0, -1)
+    else:
+        result, pull_back, value = jax.vjp(of_one, at, has_aux=True)
+        jacobian = over_basis(lambda w: pull_back(w)[0], result)
+    return concatenate([value.ravel(), jacobian.ravel().astype(value.dtype)])
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -190,13 +207,18 @@ def _evaluate(program: Adapted, *inputs: Array) -> Array:
 
 
 def _rule(program: Adapted, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    value = _evaluate(program, *primals)
-    change = jnp.zeros_like(value)
+    kind: Any = program.jaxpr.outvars[0].aval
+    values, changes = [], []
     for position, tangent in enumerate(tangents):
-        if not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0:
-            jacobian = program.jacobian(position)(primals).astype(value.dtype)
-            change += jnp.matmul(jacobian, tangent.ravel().astype(value.dtype), precision="highest")
-    return value, change
+        if isinstance(tangent, SymbolicZero) or tangent.dtype == jax.dtypes.float0:
+            continue
+        if tangent.size:
+            value, entries = jnp.split(program.jacobian(position)(primals), [kind.size])
+            jacobian, move = entries.reshape(*kind.shape, tangent.size), tangent.astype(kind.dtype)
+            values.append(value.reshape(kind.shape))
+            changes.append(jnp.matmul(jacobian, move.ravel(), precision="highest"))
+    value = values[0] if values else _evaluate(program, *primals)
+    return value, sum(changes, jnp.zeros_like(value))
 
 
 _evaluate.defjvp(_rule, symbolic_zeros=True)

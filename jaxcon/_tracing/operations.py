@@ -8,9 +8,12 @@ from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.extend import core
 
 from jaxcon._tracing.table import UNKNOWN, Form, Slope, rule_for
+
+_NATIVE = frozenset(map(np.dtype, "?bBhHiIlLqQfdFD"))
 
 
 class Unreadable(Exception):
@@ -43,6 +46,11 @@ class Value:
     @property
     def size(self) -> int:
         return math.prod(self.shape)
+
+    @property
+    def is_native(self) -> bool:
+        """Whether NumPy computes with its type as XLA does."""
+        return isinstance(self.dtype, np.dtype) and self.dtype in _NATIVE
 
     @property
     def is_inexact(self) -> bool:
@@ -81,6 +89,17 @@ class Operation:
     def settings(self) -> tuple[core.Primitive, tuple[tuple[str, Any], ...]]:
         """The primitive and all of its parameters: to compare, or to give back to JAX."""
         return self._equation.primitive, tuple(self._equation.params.items())
+
+    @property
+    def gives_list(self) -> bool:
+        """Whether its function in NumPy gives a sequence of results, even if of one."""
+        return self._equation.primitive.multiple_results
+
+    def in_numpy(self) -> Callable[..., Any] | None:
+        """Its function on NumPy arrays, if the table has one."""
+        if self.rule.numpy is None or not all(v.is_native for v in self.inputs + self.outputs):
+            return None
+        return self.rule.numpy(self, **self.params)
 
     def bind(self, *arrays: Any, **changes: Any) -> list[Any]:
         """The results by JAX's own rule, with any of the parameters that it has changed."""
@@ -121,6 +140,18 @@ def calls(operation: Operation, for_values: bool = False) -> Opened:
     return body, operation.inputs
 
 
+def values_only(operation: Operation) -> Opened:
+    """Opens all that differs from a plain call only in its derivatives or under `vmap`."""
+    if operation.name == "custom_vmap_call":
+        return operation.params["call"], operation.inputs
+    if operation.name == "custom_linear_solve":
+        lengths, inputs = operation.params["const_lengths"], operation.inputs
+        start = lengths.matvec + lengths.vecmat
+        operands = inputs[start : start + lengths.solve] + inputs[sum(lengths) :]
+        return operation.params["jaxprs"].solve, operands
+    return calls(operation, for_values=True)
+
+
 def inputs_of(jaxpr: Any, varies: bool = False) -> list[Value]:
     return [Value.typed(v.aval, varies) for v in getattr(jaxpr, "jaxpr", jaxpr).invars]
 
@@ -156,6 +187,7 @@ def read(
         varies = operation.varies and not (by_slope and operation.slope is Slope.FLAT)
         knowable = operation.is_pure and all(value.knowable for value in operation.inputs)
         knowable = knowable and (operation.form is Form.SCATTER or not operation.inner)
+        knowable = knowable and operation.name != "platform_index"  # It is up to the compiler.
         for value in operation.outputs:
             value.varies, value.knowable = varies and (not by_slope or value.is_inexact), knowable
         return operation.outputs
@@ -202,6 +234,11 @@ def equations(jaxpr: core.Jaxpr, seen: set[int] | None = None) -> Iterator[core.
             if id(inner) not in seen:
                 seen.add(id(inner))
                 yield from equations(inner, seen)
+
+
+def outline(jaxpr: core.Jaxpr) -> Iterator[tuple[str, Iterator[core.Jaxpr]]]:
+    """The name of each equation, understood or not, and the programs that it holds."""
+    return ((eqn.primitive.name, core.jaxprs_in_params(eqn.params)) for eqn in jaxpr.eqns)
 
 
 def derivative_rule(equation: core.JaxprEqn) -> Any:

@@ -33,7 +33,17 @@ class Program:
         self.original: Program | None = None
 
     def __call__(self, data: Sequence[Array], *inputs: Array) -> Array:
-        return jax.core.eval_jaxpr(self.jaxpr, [], *data, *inputs)[0]
+        return self._call(*data, *inputs)
+
+    @functools.cached_property
+    def _call(self) -> Callable[..., Array]:
+        """One `jit` for every place that calls it, so that JAX derives each derivative once."""
+        jaxpr = self.jaxpr
+
+        def function(*inputs: Array) -> Array:
+            return jax.core.eval_jaxpr(jaxpr, [], *inputs)[0]
+
+        return jax.jit(function)
 
     def unsmoothed(self, data: Sequence[Array], x: Array) -> Array:
         """The user's own function, from this one's data: constants, the user's, and the widths."""

@@ -5,13 +5,16 @@ A rule holds for an equation only if it states every parameter that the equation
 """
 
 import enum
+import operator
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from jax.lax import GatherScatterMode
 
-from jaxcon._tracing import moves
+from jaxcon._tracing import arithmetic, moves
+from jaxcon._tracing.arithmetic import plain
 
 
 class Form(enum.Enum):
@@ -44,7 +47,7 @@ class Rule(NamedTuple):
         params: Those that decide the result, and that passes see.
         hints: Those that do not, such as a sharding. They go back to JAX unread.
         only: Those that are understood at some values alone, and those values.
-        numpy: The operation on arrays, with `params` as keywords. It may give `NotImplemented`.
+        numpy: From an operation, and `params` as keywords, its function on NumPy arrays or None.
         moved: The operands whose entries it only moves, to places that the others decide.
         linear_in: The one operand in which it is linear, if `slope` does not say.
     """
@@ -99,64 +102,92 @@ def _move(names: str, numpy: Any, params: str = "", hints: str = "", **more: Any
     )
 
 
-def _convert(array: np.ndarray, *, new_dtype: Any) -> Any:
-    """NumPy and XLA differ on a float that an integer cannot hold."""
-    is_exact = array.dtype.kind in "biu" or (array.dtype.kind == "f" and new_dtype.kind in "bf")
-    return array.astype(new_dtype) if is_exact else NotImplemented
+def _each(
+    functions: Mapping[str, Any], slope: Slope, kinds: str = "biufc", hints: str = ""
+) -> None:
+    for names, function in functions.items():
+        _entrywise(names, slope, hints=hints, numpy=plain(function, kinds))
 
 
-_entrywise("add add_any", Slope.LINEAR, numpy=np.add)
-_entrywise("sub", Slope.LINEAR, numpy=np.subtract)
-_entrywise("neg", Slope.LINEAR, numpy=np.negative)
-_entrywise("real imag conj complex", Slope.LINEAR, hints="input_dtype")
+def _given(function: Callable[..., Any]) -> Callable[..., Any]:
+    """The rule for a function of arrays that takes the parameters as keywords."""
+    return lambda _, **params: partial(function, **params)
+
+
+_each({"add add_any": operator.add, "sub": operator.sub, "neg": operator.neg}, Slope.LINEAR)
+_each({"real": np.real, "imag": np.imag}, Slope.LINEAR, "c")
+_each({"conj": np.conj}, Slope.LINEAR, "c", "input_dtype")
+_entrywise("complex", Slope.LINEAR)
 _entrywise("select_n", Slope.LINEAR, numpy=moves.select, moved=slice(1, None))
-_entrywise("convert_element_type", Slope.LINEAR, "new_dtype", "weak_type sharding", numpy=_convert)
-_entrywise("mul", Slope.PRODUCT, only={"out_dtype": (None,)}, numpy=np.multiply)
-_entrywise("div", Slope.SMOOTH, linear_in=0)
-_entrywise("integer_pow", Slope.SMOOTH, "y")
 _entrywise(
-    "square sqrt rsqrt cbrt pow exp exp2 expm1 log log2 log1p logistic erf erfc "
-    "sin cos tan asin acos atan atan2 sinh cosh tanh asinh acosh atanh",
-    Slope.SMOOTH,
-    hints="accuracy",
+    *("convert_element_type", Slope.LINEAR, "new_dtype", "weak_type sharding"),
+    numpy=arithmetic.convert,
 )
-_entrywise("abs clamp", Slope.KINKED)
-_entrywise("max", Slope.KINKED, numpy=np.maximum)
-_entrywise("min", Slope.KINKED, numpy=np.minimum)
-for _name, _numpy in {
-    **{"lt": np.less, "le": np.less_equal, "gt": np.greater, "ge": np.greater_equal},
-    **{"eq": np.equal, "ne": np.not_equal, "and": np.bitwise_and, "or": np.bitwise_or},
-}.items():
-    _entrywise(_name, Slope.FLAT, numpy=_numpy)
-_entrywise("not xor is_finite sign floor ceil stop_gradient", Slope.FLAT)
-_entrywise("shift_left shift_right_logical shift_right_arithmetic", Slope.FLAT)
-_entrywise("round", Slope.FLAT, "rounding_method")
-_entrywise("rem", Slope.OTHER)
-_entrywise("bitcast_convert_type", Slope.OTHER, "new_dtype")
+_entrywise("mul", Slope.PRODUCT, only={"out_dtype": (None,)}, numpy=plain(operator.mul))
+_entrywise("div", Slope.SMOOTH, linear_in=0, numpy=arithmetic.divide)
+_entrywise("pow", Slope.SMOOTH, numpy=arithmetic.power)
+_entrywise("integer_pow", Slope.SMOOTH, "y", numpy=arithmetic.integer_power)
+_each({"square": np.square, "exp": np.exp}, Slope.SMOOTH, hints="accuracy")
+for _name in (
+    *("sqrt", "cbrt", "exp2", "expm1", "log", "log2", "log1p", "sin", "cos", "tan", "asin"),
+    *("acos", "atan", "atan2", "sinh", "cosh", "tanh", "asinh", "acosh", "atanh"),
+):
+    _each({_name: getattr(np, _name)}, Slope.SMOOTH, "f", "accuracy")
+_each(
+    {"rsqrt": lambda a: 1 / np.sqrt(a), "logistic": lambda a: 1 / (1 + np.exp(-a))},
+    *(Slope.SMOOTH, "f", "accuracy"),
+)
+for _name, _special in {"erf": "erf", "erfc": "erfc", "erf_inv": "erfinv"}.items():
+    _entrywise(_name, Slope.SMOOTH, hints="accuracy", numpy=arithmetic.special(_special))
+_each({"abs": operator.abs}, Slope.KINKED)
+_each({"max": np.maximum, "min": np.minimum}, Slope.KINKED, "biuf")
+_each({"clamp": lambda low, a, high: np.minimum(np.maximum(a, low), high)}, Slope.KINKED, "iuf")
+_each({name: getattr(operator, name) for name in ("lt", "le", "gt", "ge")}, Slope.FLAT, "biuf")
+_each({"eq": operator.eq, "ne": operator.ne, "stop_gradient": lambda a: a}, Slope.FLAT)
+_each({"and": operator.and_, "or": operator.or_, "xor": operator.xor}, Slope.FLAT)
+_each({"not": operator.invert, "is_finite": np.isfinite}, Slope.FLAT)
+_each({"sign": np.sign, "floor": np.floor, "ceil": np.ceil}, Slope.FLAT, "iuf")
+_each({"shift_left": np.left_shift, "shift_right_logical": np.right_shift}, Slope.FLAT, "u")
+_each({"shift_right_arithmetic": np.right_shift}, Slope.FLAT, "i")
+_each({"nextafter": np.nextafter}, Slope.OTHER)
+_entrywise("round", Slope.FLAT, "rounding_method", numpy=arithmetic.rounded)
+_entrywise("rem", Slope.OTHER, numpy=arithmetic.remainder)
+_entrywise("bitcast_convert_type", Slope.OTHER, "new_dtype", numpy=arithmetic.bitcast)
 _entrywise("reduce_precision", Slope.OTHER, "exponent_bits mantissa_bits")
 
-_add("reduce_sum", Form.REDUCTION, Slope.LINEAR, "axes", "out_sharding")
-_add("reduce_max reduce_min", Form.REDUCTION, Slope.KINKED, "axes", "out_sharding")
-_add("reduce_and reduce_or", Form.REDUCTION, Slope.FLAT, "axes", "out_sharding")
+_combine: Any
+for _name, _slope, _combine in (
+    *(("sum", Slope.LINEAR, np.add), ("prod", Slope.SMOOTH, np.multiply)),
+    *(("max", Slope.KINKED, np.maximum), ("min", Slope.KINKED, np.minimum)),
+    *(("and", Slope.FLAT, np.bitwise_and), ("or", Slope.FLAT, np.bitwise_or)),
+):
+    _numpy = partial(arithmetic.reduction, _combine)
+    _add(f"reduce_{_name}", Form.REDUCTION, _slope, "axes", "out_sharding", numpy=_numpy)
+for _name, _slope, _combine in (("sum", Slope.LINEAR, np.add), ("prod", Slope.SMOOTH, np.multiply)):
+    _numpy = partial(arithmetic.cumulative, _combine)
+    _add(f"cum{_name}", Form.OTHER, _slope, "axis reverse", numpy=_numpy)
+for _name in ("argmax", "argmin"):
+    _numpy = partial(arithmetic.place_of, getattr(np, _name))
+    _add(_name, Form.OTHER, Slope.FLAT, "axes index_dtype", numpy=_numpy)
 
 _move("broadcast_in_dim", moves.broadcast, "shape broadcast_dimensions", "sharding")
 _move("reshape", moves.reshape, "new_sizes dimensions", "sharding")
 _move("slice", moves.window, "start_indices limit_indices strides")
 _move("pad", moves.pad, "padding_config")
-_move("concatenate", lambda *a, dimension: np.concatenate(a, dimension), "dimension")
-_move("stack", lambda *a, axis: np.stack(a, axis), "axis")
-_move("unstack", lambda a, *, axis: list(np.moveaxis(a, axis, 0)), "axis")
-_move("split", lambda a, *, sizes, axis: np.split(a, np.cumsum(sizes)[:-1], axis), "sizes axis")
-_move("rev", lambda a, *, dimensions: np.flip(a, dimensions), "dimensions")
-_move("squeeze", lambda a, *, dimensions: a.squeeze(tuple(dimensions)), "dimensions")
-_move("tile", lambda a, *, reps: np.tile(a, reps), "reps")
-_move("transpose", lambda a, *, permutation: a.transpose(permutation), "permutation")
+_move("split", moves.split, "sizes axis")
+_move("squeeze", moves.squeeze, "dimensions")
+_move("concatenate", _given(lambda *a, dimension: np.concatenate(a, dimension)), "dimension")
+_move("stack", _given(lambda *a, axis: np.stack(a, axis)), "axis")
+_move("unstack", _given(lambda a, axis: list(np.moveaxis(a, axis, 0))), "axis")
+_move("rev", _given(lambda a, dimensions: np.flip(a, dimensions)), "dimensions")
+_move("tile", _given(np.tile), "reps")
+_move("transpose", _given(lambda a, permutation: a.transpose(permutation)), "permutation")
 for _name, _hints in {
     **{"copy": "", "optimization_barrier": "", "name": "name", "pvary": "axes"},
     "reshard": "dst_sharding concrete_mesh reduction_order",
     "sharding_constraint": "sharding layout context_mesh unconstrained_dims",
 }.items():
-    _move(_name, lambda *arrays: list(arrays), hints=_hints)
+    _move(_name, moves.same, hints=_hints)
 
 _MODES = GatherScatterMode.CLIP, GatherScatterMode.FILL_OR_DROP, GatherScatterMode.PROMISE_IN_BOUNDS
 _PROMISES = "unique_indices indices_are_sorted out_sharding"
@@ -168,31 +199,31 @@ _move(
     moved=slice(1),
 )
 # `x.at[i].apply(f)` is a `scatter` too, with f as its update. The others' is what their name says.
-for _name, _slope, _update in (
-    ("scatter", Slope.LINEAR, {"update_jaxpr": (None,)}),
-    ("scatter-add scatter-sub", Slope.LINEAR, {}),
-    ("scatter-mul scatter-min scatter-max", Slope.OTHER, {}),
+for _name, _slope, _combine in (
+    *(("", Slope.LINEAR, np.put), ("-add", Slope.LINEAR, np.add.at)),
+    *(("-sub", Slope.LINEAR, np.subtract.at), ("-mul", Slope.OTHER, np.multiply.at)),
+    *(("-min", Slope.OTHER, np.minimum.at), ("-max", Slope.OTHER, np.maximum.at)),
 ):
-    _only = {"mode": _MODES, "update_consts": ((),), **_update}
     _add(
-        _name,
-        Form.SCATTER,
-        _slope,
-        "dimension_numbers mode",
-        f"update_jaxpr {_PROMISES}",
-        only=_only,
+        *(f"scatter{_name}", Form.SCATTER, _slope),
+        *("dimension_numbers mode", f"update_jaxpr {_PROMISES}"),
+        only={"mode": _MODES, "update_consts": ((),)}
+        | ({} if _name else {"update_jaxpr": (None,)}),
+        numpy=partial(moves.scatter, _combine),
     )
 
 _ROUNDING = "precision preferred_element_type out_sharding"
 _WINDOWS = "window_strides padding"
 _add("iota", Form.OTHER, Slope.FLAT, "dtype shape dimension", "sharding", numpy=moves.iota)
-_add("cumsum", Form.OTHER, Slope.LINEAR, "axis reverse")
 _add("fft", Form.OTHER, Slope.LINEAR, "fft_type fft_lengths")
 _add(
     *("reduce_window_sum", Form.OTHER, Slope.LINEAR),
     f"{_WINDOWS} window_dimensions base_dilation window_dilation",
 )
-_add("dot_general", Form.OTHER, Slope.PRODUCT, "dimension_numbers", _ROUNDING)
+_add(
+    *("dot_general", Form.OTHER, Slope.PRODUCT, "dimension_numbers", _ROUNDING),
+    numpy=arithmetic.product,
+)
 _add("bcoo_dot_general", Form.OTHER, Slope.PRODUCT, "dimension_numbers lhs_spinfo", _ROUNDING)
 _add(
     *("conv_general_dilated", Form.OTHER, Slope.PRODUCT),
@@ -203,6 +234,15 @@ _add(
     *("triangular_solve", Form.OTHER, Slope.SMOOTH),
     "left_side lower transpose_a conjugate_a unit_diagonal",
     linear_in=1,
+    numpy=arithmetic.triangular_solve,
+)
+_add("cholesky", Form.OTHER, Slope.SMOOTH, numpy=arithmetic.cholesky)
+_add("platform_index", Form.OTHER, Slope.FLAT, "platforms", numpy=arithmetic.cpu_branch)
+_add(
+    *("ffi_call", Form.OTHER, Slope.OTHER, "target_name"),
+    "result_avals vmap_method has_side_effect input_layouts output_layouts input_output_aliases "
+    "custom_call_api_version legacy_backend_config attributes",
+    numpy=arithmetic.host_target,
 )
 _add("svd", Form.OTHER, Slope.OTHER, "full_matrices compute_uv subset_by_index", "algorithm")
 
@@ -218,6 +258,7 @@ _add(
     "num_consts symbolic_zeros jvp_jaxpr_fun fwd_jaxpr_thunk bwd out_trees",
 )
 _add("custom_linear_solve", Form.OTHER, Slope.CUSTOM, "const_lengths jaxprs")
+_add("custom_vmap_call", Form.OTHER, Slope.OTHER, "call", "rule in_tree out_tree")
 _add("cond", Form.OTHER, Slope.OTHER, "branches", "branches_platforms")
 _add("while", Form.OTHER, Slope.OTHER, "cond_jaxpr cond_nconsts body_jaxpr body_nconsts")
 # JAX's releases count a scan's operands in different ways, so `scan_operands` goes by their ranks.

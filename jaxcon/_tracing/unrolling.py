@@ -16,6 +16,7 @@ from jaxcon._tracing.operations import (
     calls,
     read,
     scan_operands,
+    values_only,
 )
 
 _MOST_OPERATIONS = 60_000  # Each takes a fraction of a millisecond to analyse.
@@ -39,12 +40,7 @@ def unrolled(jaxpr: Any, inputs: Sequence[Value], for_values: bool = False) -> l
             return _traced(function, inputs)
         if for_values and name == "cond":
             return _traced(_all_branches(**params), inputs)
-        if for_values and name == "custom_linear_solve":
-            lengths = params["const_lengths"]
-            start = lengths.matvec + lengths.vecmat
-            operands = inputs[start : start + lengths.solve] + inputs[sum(lengths) :]
-            return params["jaxprs"].solve, operands
-        return calls(operation, for_values)
+        return values_only(operation) if for_values else calls(operation)
 
     return read(jaxpr, inputs, opens).outputs
 

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from benchmarks import harness
+from jaxcon._interpreter.call import Interpretation
 from jaxcon._problem import detection
 from jaxcon._problem.flattening import flatten
 from jaxcon._problem.problem import SmoothedProblem
@@ -69,7 +70,9 @@ def compare(seed):
         batch = map_lanes_last(first_order, (True, True))(xs.T, ps.T)
         return *jax.lax.map(both, (xs[:HEALTHY], ps[:HEALTHY])), *batch
 
-    rows, gradients, jacobians, hessians, *ours = jax.device_get(jax.jit(everything)(xs, ps))
+    whole = jax.jit(everything).trace(xs, ps)
+    by_xla = jax.device_get(whole.lower().compile()(xs, ps))
+    rows, gradients, jacobians, hessians, *ours = by_xla
     agree("values", ours[0], rows)
     if "while" in primitives(program.jaxpr):  # In forward mode, JAX's guards give NaN too.
         ours[1:3] = map(np.where, map(np.isnan, ours[1:3]), (jacobians, hessians), ours[1:3])
@@ -83,6 +86,12 @@ def compare(seed):
         # JAX's own batch can be at fault: a convolution spreads a NaN among the members, and the
         # derivative of a maximum misses it if XLA rounds two copies of its operand differently.
         agree("a batch", batch, np.hstack(jax.jit(jax.vmap(first_order))(xs, ps))[:HEALTHY])
+
+    # The interpreter gets JAX's own derivatives, and those of every pass above.
+    interpreted = Interpretation(whole.jaxpr, may_compile=False)(xs, ps)
+    for one, other in zip(interpreted[:8], by_xla, strict=False):
+        agree("interpreted", one, other)
+    agree("an interpreted batch", np.vstack(interpreted[8:]).T[:HEALTHY], batch)
 
     nonzero = (np.nan_to_num(jacobians, posinf=0, neginf=0) != 0).any(axis=0)
     leaves = dependence(lambda parts: plain(jnp.stack(parts), data), list(xs[0]))[0]

@@ -68,6 +68,7 @@ def test_no_pass_reads_equations_or_uses_the_compiler():
     sources = {path.name: path.read_text(encoding="utf-8") for path in root.rglob("*.py")}
     readers = {name for name, text in sources.items() if re.search(r"in \S+\.eqns", text)}
     assert readers <= {"operations.py", "program.py", "identity.py"}
-    assert not re.search(
-        r"jax\._src|jax\.interpreters|mlir|import jaxlib", "".join(sources.values())
-    )
+    assert not re.search(r"jax\._src|import jaxlib", "".join(sources.values()))
+    # The interpreter's call is an operation of its own, which JAX must be told how to transform.
+    extending = {name for name, text in sources.items() if re.search(r"\.interpreters|mlir", text)}
+    assert extending == {"call.py"}

@@ -42,19 +42,24 @@ class Step(NamedTuple):
     unsolved: Array  # Whether the user's linear solver gave no step.
 
 
+def next_expansion(problem: FlatProblem, state: State) -> tuple[Array, Array]:
+    """The x and the multipliers at which the next iteration needs derivatives."""
+    multipliers = Scaled(problem, state.units).user_multipliers(
+        state.iterate, state.weights.barrier
+    )
+    return state.iterate.x * state.units.variables, multipliers
+
+
 def advance(
-    problem: FlatProblem, state: State, budget: Budget, settings: Settings
+    problem: FlatProblem, state: State, point: Expansion, budget: Budget, settings: Settings
 ) -> tuple[State, Report]:
     """Measure the iterate, take a Newton step from it, and decide whether to stop or restart."""
     fresh, tolerance = state.attempt.age == 0, settings.tolerance
-    x = state.iterate.x * state.units.variables
-    view = Scaled(problem, state.units)
+    (x, tilted), view = next_expansion(problem, state), Scaled(problem, state.units)
     multipliers = view.user_multipliers(state.iterate)
-    tilted = view.user_multipliers(state.iterate, state.weights.barrier)
-    if state.memory is None:
-        point = problem.expand(x, tilted)
-    else:
-        point, memory = quasi_newton.expand(problem, state.memory, x, tilted, state.units, fresh)
+    if state.memory is not None:
+        given = state.memory, x, tilted, state.units, fresh
+        point, memory = quasi_newton.with_model(problem, point, *given)
         state = state._replace(memory=memory)
     warm = fresh & (largest(multipliers) + largest(state.iterate.duals) > 0)
 

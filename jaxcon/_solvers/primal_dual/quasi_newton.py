@@ -35,12 +35,17 @@ def blank_memory(problem: FlatProblem) -> Memory:
     )
 
 
-def expand(
-    problem: FlatProblem, memory: Memory, x: Array, multipliers: Array, units: Units, fresh: Array
+def with_model(
+    problem: FlatProblem,
+    point: Expansion,
+    memory: Memory,
+    x: Array,
+    multipliers: Array,
+    units: Units,
+    fresh: Array,
 ) -> tuple[Expansion, Memory]:
-    """First derivatives alone, with the updated model as the Hessian."""
-    objective, gradient = problem.smooth_objective(x), problem.gradient(x)
-    jacobian = Dense(problem.jacobian(x).dense())
+    """The first derivatives at x, with the updated model as their Hessian."""
+    gradient, jacobian = point.gradient, Dense(point.jacobian.dense())
     step = x - memory.x
     change = gradient - memory.gradient
     change += jacobian.rmatvec(multipliers) - memory.jacobian.rmatvec(multipliers)
@@ -63,5 +68,4 @@ def expand(
     usable = ~fresh & (modelled > 0) & all_finite(updated)
     model = jnp.where(usable, updated, model)
     updates = jnp.where(fresh, 0, memory.updates + usable.astype(jnp.int32))
-    point = Expansion(objective, gradient, problem.constraints(x), jacobian, Dense(model))
-    return point, Memory(model, x, gradient, jacobian, updates)
+    return point._replace(hessian=Dense(model)), Memory(model, x, gradient, jacobian, updates)

@@ -3,10 +3,11 @@
 from typing import ClassVar
 
 import equinox as eqx
+from jax import Array
 
 from jaxcon._arrays import PyTree
 from jaxcon._linalg.cholesky import UNROLLED
-from jaxcon._problem.flat import FlatProblem
+from jaxcon._problem.flat import Expansion, FlatProblem
 from jaxcon._problem.options import LinearSolver, check_choice, check_count, check_linear_solver
 from jaxcon._solvers.primal_dual import iteration, opening
 from jaxcon._solvers.primal_dual.state import Settings
@@ -62,6 +63,15 @@ class PrimalDual(Solver):
     def _advance(
         self, problem: FlatProblem, state: PyTree, budget: Budget
     ) -> tuple[PyTree, Report]:
+        point = self._expand(problem, *iteration.next_expansion(problem, state))
+        return self._advance_from(point, problem, state, budget)
+
+    def _expand(self, problem: FlatProblem, x: Array, multipliers: Array) -> Expansion:
+        return problem.expand(x, multipliers) if self.hessian == "exact" else problem.first_order(x)
+
+    def _advance_from(
+        self, point: Expansion, problem: FlatProblem, state: PyTree, budget: Budget
+    ) -> tuple[PyTree, Report]:
         has_gaps = problem.has_bounds or problem.num_rows > problem.num_equalities
         # On a tiny problem, a predictor costs as much as it saves.
         adaptive = has_gaps and self._first_barrier is None and problem.size > UNROLLED
@@ -69,7 +79,7 @@ class PrimalDual(Solver):
         settings = Settings(
             self._tolerance(problem), self.restarts, barrier, adaptive, self._lineax
         )
-        return iteration.advance(problem, state, budget, settings)
+        return iteration.advance(problem, state, point, budget, settings)
 
 
 class PaperPrimalDual(PrimalDual):
