@@ -56,7 +56,9 @@ def against_plain_jax(name: str) -> Row:
     }
 
 
-_README = re.search(r"```python\n(.*?)```", (Path(__file__).parents[1] / "README.md").read_text(), re.S)
+_README = re.search(
+    r"```python\n(.*?)```", (Path(__file__).parents[1] / "README.md").read_text(), re.S
+)
 # What is set up, and what is then timed.
 CASES = {
     "the README's example": ("", _README[1]),
@@ -81,7 +83,9 @@ def in_new_process(name: str) -> Row:
     setup, use = CASES[name]
     if setup:
         setup = f"import jax, jaxcon; jax.config.update('jax_enable_x64', True); {setup}"
-    script = f"import time\n{setup}\n_t = time.process_time()\n{use}\nprint(time.process_time() - _t)"
+    script = (
+        f"import time\n{setup}\n_t = time.process_time()\n{use}\nprint(time.process_time() - _t)"
+    )
     output = subprocess.check_output([sys.executable, "-c", script], text=True)
     return {"seconds": float(output.split()[-1])}
 

@@ -1,4 +1,5 @@
 import contextlib
+import gc
 import os
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -7,6 +8,8 @@ import jax
 import pytest
 
 jax.config.update("jax_enable_x64", True)
+# Tracing makes millions of objects, and the collector would take a quarter of the time.
+gc.set_threshold(50_000)
 
 
 @pytest.fixture

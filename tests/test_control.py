@@ -41,7 +41,7 @@ def gradients(storage, first, **options):
         return solution.x["time"] + solution.x["x"][3].sum(), solution
 
     batch = jax.vmap(jax.grad(loss, (0, 1), has_aux=True), (None, 0))
-    return jax.jit(batch), (first.dtype.type(0.1), first)
+    return batch, (first.dtype.type(0.1), first)
 
 
 @pytest.fixture(scope="module")
@@ -54,7 +54,7 @@ def dense():
 def test_a_batch_and_its_derivatives_agree_with_dense_ones(dense, dtype, accuracy):
     with jax.enable_x64(dtype == np.float64):
         function, inputs = gradients("auto", FIRST.astype(dtype), chunk_size=3)
-        slopes, batch = function(*inputs)
+        slopes, batch = (jax.jit(function) if dtype == np.float32 else function)(*inputs)
         assert lowers_for_cuda_without_callbacks(function, *inputs)
     assert batch.status[1] == Status.NON_FINITE and batch.success.sum() == 4
     for ours, theirs in zip(

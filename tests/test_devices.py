@@ -1,5 +1,6 @@
 """Several devices and several processes. Each needs a fresh JAX, so this file runs itself."""
 
+import gc
 import os
 import socket
 import subprocess
@@ -138,4 +139,5 @@ def _solves_on_explicit_and_manual_axes(jaxcon, points):
 
 
 if __name__ == "__main__":
+    gc.set_threshold(50_000)  # As in `conftest`.
     _main(*sys.argv[1:])

@@ -31,6 +31,7 @@ def compiled_parts(monkeypatch):
         return run
 
     monkeypatch.setattr(routines, "outermost_jit", noting_jit)
+    monkeypatch.setattr(_compilation, "outermost_jit", noting_jit)
     monkeypatch.setattr(_compilation, "_executables", {})
     return traces
 
@@ -44,28 +45,26 @@ def test_first_answers_compile_nothing():
     with compilations() as seen:
         close(minimize(**HS71).x, HS71_X, atol=1e-6)
         close(minimize(lambda x: jnp.abs(x - POINTS[0]).sum(), np.zeros(3)).x, POINTS[0], atol=1e-6)
-        on_simplex = jaxcon.project(POINTS[0], equality=lambda x: x.sum() - 1, bounds=(0, None))
-        root = jaxcon.find_feasible(np.ones(1), equality=lambda x: x**2 - 2)
-    close(on_simplex.x, [0.5, 0, 0.5], atol=1e-9)
-    close(root.x, 2**0.5)
+        close(jaxcon.find_feasible(np.ones(1), equality=lambda x: x**2 - 2).x, 2**0.5)
     assert not seen
 
 
-def test_every_front_can_be_forced_either_way(compiled_parts):
-    def calls(compile):
-        yield jaxcon.project(POINTS[0], bounds=(0, 1.5), compile=compile).x[0]
-        yield jaxcon.find_feasible(1.0, equality=lambda x: x - 1.5, compile=compile).x
-        yield minimize(lambda x: (x - 1.5) ** 2, 0.0, solver=jaxcon.ADSwitch(), compile=compile).x
-        yield jaxcon.scipy.minimize(lambda x: (x - 1.5) ** 2, 0.0, options={"compile": compile}).x
+FRONTS = {
+    "minimize": lambda **how: minimize(lambda x: (x - 1.5) ** 2, 0.0, **how),
+    "project": lambda **how: jaxcon.project(2.0, bounds=(0, 1.5), **how),
+    "find_feasible": lambda **how: jaxcon.find_feasible(1.0, equality=lambda x: x - 1.5, **how),
+    "scipy": lambda **how: jaxcon.scipy.minimize(lambda x: (x - 1.5) ** 2, 0.0, options=how),
+}
 
-    for compile in (False, True):
-        with compilations() as seen:
-            for x in calls(compile):
-                close(x, 1.5, atol=1e-5)
-                assert bool(seen) == compile or type(x) is np.ndarray
-                seen.clear()
+
+@pytest.mark.parametrize("front", FRONTS)
+def test_every_front_can_be_forced_either_way(front, compiled_parts):
+    close(FRONTS[front](compile=False).x, 1.5)
+    assert not compiled_parts
+    close(FRONTS[front](compile=True).x, 1.5)
+    assert any("while" in primitives(part) for part in compiled_parts)
     with pytest.raises(ValueError, match="`compile` must be one of 'auto', True, False"):
-        minimize(jnp.square, 1.0, compile="never")
+        FRONTS[front](compile="never")
 
 
 def slow_solve(**options):
@@ -176,6 +175,7 @@ def test_a_function_is_traced_once_and_its_hessian_appears_once(guard):
         return jnp.cosh(guard(x)).sum()
 
     program = jax.make_jaxpr(lambda x: minimize(objective, x).x)(np.ones(7)).jaxpr
-    products = [e for e in equations(program) if e.primitive.name == "jit" and e.invars]
-    wide = [e for e in products if e.params["name"] == "function" and e.outvars[-1].aval.ndim == 2]
-    assert len(traces) == 1 and len(wide) <= 2  # A forward and a backward pass.
+    calls = [e for e in equations(program) if e.params.get("name") == "function"]
+    # Its forward and its backward pass give a row for each of the seven directions.
+    wide = [e for e in calls if any(result.aval.shape == (7, 7) for result in e.outvars)]
+    assert len(traces) == 1 and len(wide) == 2

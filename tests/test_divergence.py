@@ -29,12 +29,11 @@ CURVES = {
 def test_curves_with_and_without_a_bottom(dtype):
     branches = [function for function, _ in CURVES.values()]
 
-    @jax.jit
     def solve(index):
         return minimize(lambda x: jax.lax.switch(index, branches, x), dtype(1), bounds=(0, None))
 
     for index, (name, (_, answer)) in enumerate(CURVES.items()):
-        solution = solve(index)
+        solution = solve(jnp.int32(index))
         if answer is None:
             assert not solution.success and solution.status == Status.UNBOUNDED, name
             assert "keeps falling" in solution.message
@@ -58,16 +57,15 @@ def test_no_success_on_problems_with_no_solution(dtype, solver):
 def test_a_far_variable_diverges_only_if_that_lowers_the_objective(float32):
     """Both solves end with a large second variable, on which the row has a faint slope."""
 
-    @jax.jit
     def solve(coupled):
         def row(v):
             return jnp.where(coupled, 1 - v[0] * v[1], 1e-3 - 1 / v[1])
 
         return minimize(lambda v: v[0], jnp.array([2.0, 3.0]), equality=row, bounds=(0, None))
 
-    assert not solve(True).success
-    assert solve(False).success
-    close(solve(False).x[1], 1e3, rtol=3e-3)
+    assert not solve(jnp.bool(True)).success
+    assert solve(jnp.bool(False)).success
+    close(solve(jnp.bool(False)).x[1], 1e3, rtol=3e-3)
 
 
 def test_a_variable_that_drifts_from_a_slack_row_does_not_diverge():
@@ -102,7 +100,7 @@ def test_a_minimax_fit_in_float32_is_right_or_unclaimed(float32):
     times, ones = np.linspace(-1, 1, 101), np.ones((101, 1))
     matrix = np.vander(times, 6)
     rows, single = np.block([[matrix, -ones], [-matrix, -ones]]), np.float32(matrix)
-    fit = jax.jit(lambda y: minimize(lambda x: jnp.abs(single @ x - y).max(), jnp.zeros(6)))
+    fit = lambda y: minimize(lambda x: jnp.abs(single @ x - y).max(), jnp.zeros(6))
     claims = 0
     for rate in np.linspace(1, 3, 9):
         y = np.exp(rate * times)

@@ -162,6 +162,6 @@ def test_a_row_in_tiny_units_is_not_met_by_being_tiny(float32):
             cheap_equality=lambda w: w.sum() - 1,
         )
 
-    batch = jax.jit(jax.vmap(solve))(jnp.array([0.6, 0.2]))
+    batch = jax.vmap(solve)(jnp.array([0.6, 0.2]))
     assert batch.success.tolist() == [True, False] and batch.x[0] @ batch.x[0] < 0.601
     assert "inequality by" in batch.message

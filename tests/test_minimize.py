@@ -46,7 +46,9 @@ def test_new_data_cause_one_trace_each_and_no_growth():
 
     def solve(count):
         for i in range(count):
-            solution = minimize(objective, np.zeros(2), (i / 1000,), bounds=(-1.0 - i, 2))
+            solution = minimize(
+                objective, np.zeros(2), (i / 1000,), bounds=(-1.0 - i, 2), compile=True
+            )
         return solution
 
     solve(20)
@@ -90,7 +92,10 @@ def test_a_loop_of_your_own():
 
 @pytest.mark.parametrize("chunk_size", [None, 3])
 def test_members_of_a_batch_do_not_affect_each_other(chunk_size):
-    solve = jax.jit(jax.vmap(lambda p: minimize(**HS71 | {"args": (p,)}, chunk_size=chunk_size)))
+    solve = jax.vmap(
+        lambda p: minimize(**HS71 | {"args": (p,)}, chunk_size=chunk_size, compile=False)
+    )
+    solve = jax.jit(solve) if chunk_size else solve
     healthy = np.linspace([38.0, 24.0], [42.0, 26.0], 8)
     mixed = healthy.copy()
     mixed[2], mixed[5] = np.nan, [200, 25]

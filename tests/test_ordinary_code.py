@@ -22,7 +22,7 @@ def test_a_mean_of_a_scalar_keeps_the_members_apart():
         return minimize(misfit, jnp.zeros(2))
 
     lines = np.array([[1.0, 2.0], [np.nan, 0.0], [-3.0, 0.5]])
-    batch = jax.jit(jax.vmap(fit))(lines[:, :1] + lines[:, 1:] * times)
+    batch = jax.vmap(fit)(lines[:, :1] + lines[:, 1:] * times)
     assert batch.success.tolist() == [True, False, True]
     close(batch.x[::2], lines[::2], atol=1e-7)
 

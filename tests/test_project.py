@@ -28,7 +28,8 @@ def projections():
     for dtype, shape in SHAPES.items():
         cases = [case.padded(*shape) for case in hard_polytopes(0).values()]
         batch = [np.stack(parts).astype(dtype) for parts in zip(*cases, strict=True)]
-        results = jax.device_get(jax.jit(jax.vmap(jax.grad(score, has_aux=True)))(*batch))
+        solve = jax.vmap(jax.grad(score, has_aux=True))  # One is compiled, and one interpreted.
+        results = jax.device_get((jax.jit(solve) if dtype == np.float32 else solve)(*batch))
         for index, name in enumerate(NAMES):
             gradient, solution = jax.tree.map(lambda a, index=index: a[index], results)
             found[dtype, name] = cases[index], solution, gradient
@@ -88,7 +89,7 @@ def test_every_output_in_both_modes_against_central_differences():
     expected = (moved[: len(data)] - moved[len(data) :]).T / 2e-6
     assert np.count_nonzero(moved[0, 6:] > 1e-9) >= 2  # A row and a bound are active.
     for jacobian in (jax.jacfwd, jax.jacrev):
-        close(jax.jit(jacobian(outputs))(data), expected, atol=1e-7)
+        close(jacobian(outputs)(data), expected, atol=1e-7)
 
 
 def test_second_derivatives():
@@ -99,7 +100,7 @@ def test_second_derivatives():
         return 1 - normal[0] * (normal[0] + 2 * normal[1] - 1) / (normal @ normal)
 
     normal = jnp.array([0.7, -1.2])
-    close(jax.jit(jax.hessian(nearest))(normal), jax.hessian(exact)(normal), atol=1e-9)
+    close(jax.hessian(nearest)(normal), jax.hessian(exact)(normal), atol=1e-9)
 
 
 def test_failed_members_leave_the_gradient_of_shared_data_alone():
@@ -133,7 +134,7 @@ def test_smoothing_gives_the_derivative_of_a_barrier(solver):
         return jnp.append(solution.x, solution.objective), solution.x
 
     point = jnp.array([-1.0, 1.1, 3.0, -1.0, 1.1, 3.0])
-    (by_point, by_limit), x = jax.jit(jax.jacrev(clipped, (0, 1), has_aux=True))(point, 1.0)
+    (by_point, by_limit), x = jax.jacrev(clipped, (0, 1), has_aux=True)(point, 1.0)
     # The slope of the x that minimises ½(x − point)² − 0.04 log(1 − x).
     slope = (1 - (point - 1) / jnp.sqrt((point - 1) ** 2 + 0.16)) / 2
     close(x, jnp.minimum(point, 1), atol=1e-6)
@@ -146,7 +147,7 @@ def test_a_set_that_is_not_convex():
         solution = project(point, equality=lambda x: x @ x - square)
         return solution.x[0], solution
 
-    gradient = jax.jit(jax.vmap(jax.grad(first, has_aux=True), (None, 0)))
+    gradient = jax.vmap(jax.grad(first, has_aux=True), (None, 0))
     slopes, batch = gradient(jnp.array([0.3, 0.4]), jnp.array([1.0, -1.0]))
     assert batch.success.tolist() == [True, False]
     close(batch.x[0], [0.6, 0.8], atol=1e-6)

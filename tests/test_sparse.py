@@ -50,7 +50,9 @@ def test_solutions_and_derivatives_match(name):
             solution = minimize(objective, jnp.full(N, 0.3), (p,), solver=solver, **GRID[name][1])
             return solution.x @ jnp.arange(N), (solution.x, solution.success)
 
-        return jax.jit(jax.vmap(jax.grad(loss, has_aux=True)))(jnp.array([[1.0, 0.5], [1.5, 0.8]]))
+        batch = jax.vmap(jax.grad(loss, has_aux=True))
+        compiled = (storage, name) == ("sparse", "inequalities and bounds")
+        return (jax.jit(batch) if compiled else batch)(jnp.array([[1.0, 0.5], [1.5, 0.8]]))
 
     (dense_gradient, (dense, _)), (gradient, (x, success)) = run("dense"), run("sparse")
     assert success.all()
@@ -214,7 +216,7 @@ def test_a_batch_factorises_each_member_as_often_as_it_would_alone(monkeypatch):
         return minimize(objective, jnp.full(N, 0.3), (p,), equality=chain, solver=solver).steps
 
     monkeypatch.setattr(host_ldl._Factor, "refresh", counted)
-    data, batch = jnp.array([[0.3, 1.0], [9.0, 5.0], [-4.0, 0.1]]), jax.jit(jax.vmap(solve))
+    data, batch = jnp.array([[0.3, 1.0], [9.0, 5.0], [-4.0, 0.1]]), jax.vmap(solve)
     steps, together = batch(data).tolist(), sum(count)
     count.clear()
     for p in data:

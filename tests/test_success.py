@@ -110,14 +110,14 @@ def test_the_derivative_of_an_interior_variable_near_its_bound(float64):
 
     scores = jnp.array([[0.4, 0.5], [0.3, 0.5]])
     expected = jax.vmap(jax.grad(lambda s: jax.nn.softmax(100 * s)[0]))(scores)
-    close(jax.jit(jax.vmap(jax.grad(first)))(scores), expected, rtol=1e-4)
+    close(jax.vmap(jax.grad(first))(scores), expected, rtol=1e-4)
 
 
 def test_either_side_of_a_bound_has_its_own_derivative():
     def nearest(p):
         return minimize(lambda x: (x - p) ** 2, 1.0, bounds=(0, None)).x
 
-    close(jax.jit(jax.vmap(jax.grad(nearest)))(jnp.array([1e-7, -1e-7])), [1, 0], atol=1e-6)
+    close(jax.vmap(jax.grad(nearest))(jnp.array([1e-7, -1e-7])), [1, 0], atol=1e-6)
 
 
 def test_no_field_has_a_false_zero_derivative(either_default):
@@ -125,7 +125,7 @@ def test_no_field_has_a_false_zero_derivative(either_default):
         s = minimize(jnp.square, 1.0, equality=lambda x: x**2 + a, history=True, max_steps=60)
         return s.violation, s.stationarity, s.history.objective[1]
 
-    found = jax.jit(jax.vmap(jax.jacrev(fields)))(jnp.array([2.0, -4.0]))
+    found = jax.vmap(jax.jacrev(fields))(jnp.array([2.0, -4.0]))
     failed, solved = np.transpose(found)
     assert np.isnan(failed).all() and np.isnan(solved[2])
     close(solved[:2], 0)
@@ -138,7 +138,7 @@ def test_a_field_with_no_derivative_spoils_no_other():
     def carried(a):
         return jax.lax.scan(lambda *_: (solve(a), None), solve(a), length=1)[0].x
 
-    close(jax.jit(jax.grad(carried))(2.0), 1)
+    close(jax.grad(carried)(2.0), 1)
 
 
 def test_a_failure_is_raised_where_only_the_gradient_is_used(either_default):
@@ -186,13 +186,14 @@ def test_the_floor_of_a_narrow_spiral_valley_is_no_solution():
             return rows * (off**2 + 0.005 * r**2 - height)
 
         start = start * variables
-        solution = minimize(lambda v: weight * v[2] / variables[2], start, inequality=walls)
+        solution = minimize(
+            lambda v: weight * v[2] / variables[2], start, (), None, walls, compile=True
+        )
         return solution.success, solution.objective / weight
 
     random, count = np.random.default_rng(0), 100
     variables, weights = (10 ** random.uniform(-3, 3, shape) for shape in ((count, 3), count))
     units = list(zip(variables, weights, 10 ** random.uniform(0, 3, (count, 2)), strict=True))
-    solve = jax.jit(solve)
     usual = np.array([1.41831, -4.79462, 1.0])
     success, heights = np.array([solve(usual, *each) for each in units]).T
     assert success.mean() > 0.4 and heights[success > 0].max() < 1e-6

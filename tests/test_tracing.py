@@ -129,7 +129,11 @@ def test_new_closures_compile_nothing_and_are_freed():
         def objective(x):
             return jnp.sum((x - weight * data) ** 2) + jax.nn.relu(x[0] - 1e4)
 
-        close(minimize(objective, np.zeros(2), bounds=(-1, None)).x, weight * data, atol=1e-5)
+        close(
+            minimize(objective, np.zeros(2), bounds=(-1, None), compile=True).x,
+            weight * data,
+            atol=1e-5,
+        )
         return weakref.ref(objective), weakref.ref(data)
 
     references = [solve(0.5)]

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -96,8 +95,9 @@ def errors_and_successes(family, dtype, exponents, count, seed=0):
             equality=rows(family.equality),
             inequality=rows(family.inequality),
             bounds=(np.array(family.lower, dtype) * units, None),
+            compile=True,
         )
-        return solution.x / units, solution.success, solution.steps
+        return np.asarray(solution.x) / units, solution.success, solution.steps
 
     random = np.random.default_rng(seed)
     data, starts, answers = map(
@@ -105,7 +105,7 @@ def errors_and_successes(family, dtype, exponents, count, seed=0):
     )
     units, weights = (10 ** random.uniform(*exponents, (count, k)) for k in (starts.shape[1], 4))
     inputs = tuple(a.astype(dtype) for a in (data, starts, units, weights))
-    found, success, steps = jax.jit(lambda inputs: jax.lax.map(lambda a: solve(*a), inputs))(inputs)
+    found, success, steps = map(np.array, zip(*map(solve, *inputs), strict=True))
     return np.abs(found / answers - 1).max(axis=1), np.asarray(success), np.asarray(steps)
 
 

@@ -143,14 +143,15 @@ def solve(drawn, solver=None, max_steps=None):
         bounds=(drawn.lower * drawn.variables, None),
         solver=solver,
         max_steps=max_steps,
+        compile=True,
     )
 
 
 def outcomes(seeds, dtype, solver=None):
     """The seeds that claim success, and how many end in each status."""
-    run, claims, statuses = jax.jit(lambda drawn: solve(drawn, solver, 3000)), [], []
+    claims, statuses = [], []
     for seed in seeds:
-        solution = run(draw(seed, dtype))
+        solution = solve(jax.device_put(draw(seed, dtype)), solver, 3000)
         claims += [seed] * bool(solution.success)
         statuses.append(jaxcon.Status(int(solution.status)).name)
     return claims, collections.Counter(statuses)

@@ -111,7 +111,8 @@ def _in_blocks(body: Body, account: Account) -> list[Step]:
 
     last_use: dict[Value, Operation | None] = {v: op for op in body.operations for v in op.inputs}
     last_use |= dict.fromkeys(body.outputs)
-    steps, earlier = [], set(body.inputs)
+    steps: list[Step] = []
+    earlier = set(body.inputs)
     for alone, group in itertools.groupby(body.operations, stands_alone):
         operations = list(group)
         if alone:

@@ -71,7 +71,8 @@ class Steps:
         last_use: dict[Value, Step | None] = {v: step for step in steps for v in step.inputs}
         last_use |= dict.fromkeys(outputs)
         self._code: list[tuple[Any, Any, int | slice]] = []
-        made, free = set(), []
+        made: set[Value] = set()
+        free: list[int] = []
         for step in steps:
             read = self._reader(step.inputs)
             for value in step.inputs:

@@ -1,7 +1,7 @@
 """A problem on flat vectors, which is what solvers see."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -220,7 +220,7 @@ class FlatProblem:
             return self.first_order(x)._replace(hessian=Dense(self.hessian_model))
 
         # One sweep gives all: the Hessian's passes through the rows, and so yields J for free.
-        def first_derivative(x: Array) -> tuple[tuple[Array, Array], tuple[Array, Array, Array]]:
+        def first_derivative(x: Array) -> tuple[tuple[Array, Array], Any]:
             objective, gradient = self.objective_and_gradient(x)
             rows, forces = self.forces(x, multipliers)
             return (gradient + forces, rows), (objective, gradient, rows)
@@ -229,14 +229,14 @@ class FlatProblem:
             hessian, values = self.sparsity.of_hessian.derivative_and_aux(
                 lambda x: ((found := first_derivative(x))[0][0], found[1]), x
             )
-            return Expansion(*values, self.jacobian(x), self._stored(hessian))
+            return Expansion._make((*values, self.jacobian(x), self._stored(hessian)))
         if self.affine_jacobian is not None:
             second, values = jax.jacfwd(
                 lambda x: ((both := self.objective_and_gradient(x))[1], both), has_aux=True
             )(x)
-            return Expansion(*values, self.constraints(x), self.jacobian(x), Dense(second))
+            return Expansion._make((*values, self.constraints(x), self.jacobian(x), Dense(second)))
         (second, first), values = jax.jacfwd(first_derivative, has_aux=True)(x)
-        return Expansion(*values, Dense(first), Dense(second))
+        return Expansion._make((*values, Dense(first), Dense(second)))
 
     def first_order(self, x: Array) -> Expansion:
         """With a dense Jacobian, and an empty matrix in the Hessian's place."""

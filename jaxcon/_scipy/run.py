@@ -51,11 +51,9 @@ def run(
     """`stops` is told of each iteration, and says whether to end there."""
     limit = solver._max_steps if options.max_steps is None else options.max_steps
     limit, objective = check_count("maxiter", limit), functions.on_host.get("fun")
-    begin, step, conclude = (
-        functools.partial(f, solver, problem, compile=options.compile)
-        for f in (_begin, _step, _conclude)
-    )
-    state, steps, record, idle = begin(), -1, np.inf, 0
+    step = functools.partial(_step, solver, problem, compile=options.compile)
+    conclude = functools.partial(_conclude, solver, problem, compile=options.compile)
+    state, steps, record, idle = _begin(solver, problem), -1, np.inf, 0
     status, interrupted = int(state.status), False
     while status == Status.RUNNING and not interrupted:
         state = step(state)

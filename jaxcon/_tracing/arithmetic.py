@@ -90,12 +90,17 @@ def rounded(_: "Operation", *, rounding_method: Any) -> OnArrays | None:
 
 
 def reduction(combine: np.ufunc, operation: "Operation", *, axes: Axes) -> OnArrays | None:
-    dtype, more = operation.outputs[0].dtype, {}
+    dtype = operation.outputs[0].dtype
+    more: dict[str, Any] = {}
     if combine.identity is None and not operation.inputs[0].size:
-        if dtype.kind != "f":
+        if dtype.kind not in "fi":
             return None
-        more = {"initial": -np.inf if combine is np.maximum else np.inf}
+        least, most = (-np.inf, np.inf) if dtype.kind == "f" else _limits(np.iinfo(dtype))
+        more = {"initial": least if combine is np.maximum else most}
     return functools.partial(combine.reduce, axis=tuple(axes), dtype=dtype, **more)
+
+
+_limits = operator.attrgetter("min", "max")
 
 
 def cumulative(combine: np.ufunc, operation: "Operation", *, axis: int, reverse: bool) -> OnArrays:

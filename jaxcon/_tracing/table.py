@@ -156,6 +156,7 @@ _entrywise("bitcast_convert_type", Slope.OTHER, "new_dtype", numpy=arithmetic.bi
 _entrywise("reduce_precision", Slope.OTHER, "exponent_bits mantissa_bits")
 
 _combine: Any
+_numpy: Any
 for _name, _slope, _combine in (
     *(("sum", Slope.LINEAR, np.add), ("prod", Slope.SMOOTH, np.multiply)),
     *(("max", Slope.KINKED, np.maximum), ("min", Slope.KINKED, np.minimum)),

@@ -48,7 +48,10 @@ def on_floats(a, b):
 
 def on_integers(a, b):
     found = named(f"{BINARY} {BITS}", a, b) | named("neg sign bitwise_not", a)
-    return found | {"pick": lax.select_n(b.astype("int32") % 3, a, b, ~a), "all": (a > b).all()}
+    return found | {
+        "pick": lax.select_n(b.astype("int32") % 3, a, b, ~a),
+        "empty": a[:0].max(initial=3),
+    }
 
 
 def on_complex(a, b):
@@ -56,7 +59,11 @@ def on_complex(a, b):
 
 
 def on_indices(table, at):
-    found = {"rows": table[at[:2] % 4], "any": (at > 0).any(), "clamped": table[at[0], at[5]]}
+    found = {
+        "rows": table[at[:2] % 4],
+        "any": [(at > 0).any(), at.all()],
+        "clamped": table[at[0], at[5]],
+    }
     for mode in ("clip", "fill"):
         part = table.at[at, 1:]
         found[mode] = [part.get(mode=mode), jnp.take_along_axis(table, at[:4, None], 1, mode)]
