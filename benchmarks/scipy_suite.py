@@ -1,8 +1,8 @@
-"""SciPy's own tests of SLSQP and trust-constr, unchanged, with our `minimize` in place of theirs.
+"""SciPy's own tests of SLSQP, trust-constr and its fits, unchanged, with our functions in place.
 
     python -m benchmarks.scipy_suite [--host] [pytest's arguments]
 
-`--host` hides each objective from JAX, so that even one that could be traced runs as NumPy.
+`--host` hides each objective of `minimize` from JAX, so that it runs as NumPy.
 Tests of `fmin_slsqp` never reach `minimize`, and are left out.
 """
 
@@ -12,10 +12,14 @@ from typing import Any
 
 import numpy as np
 import pytest
+import scipy.optimize
 
 import jaxcon.scipy
 
-_MODULES = ("scipy.optimize.tests.test_slsqp", "scipy.optimize.tests.test_minimize_constrained")
+_MODULES = [
+    f"scipy.optimize.tests.test_{name}"
+    for name in ("slsqp", "minimize_constrained", "least_squares", "minpack::TestCurveFit")
+]
 
 
 class Substitution:
@@ -33,7 +37,10 @@ class Substitution:
     def pytest_collection_modifyitems(self, items: list[Any]) -> None:
         items[:] = [item for item in items if "fmin_slsqp(" not in inspect.getsource(item.function)]
         for item in items:
-            item.module.minimize = self.minimize
+            item.module.least_squares = jaxcon.scipy.least_squares
+            item.module.curve_fit = scipy.optimize.curve_fit = jaxcon.scipy.curve_fit
+            if not item.module.__name__.endswith("least_squares"):  # There it is the reference.
+                item.module.minimize = self.minimize
 
 
 if __name__ == "__main__":

@@ -37,7 +37,7 @@ def measure(name: str, options: argparse.Namespace) -> Row:
         units = sets.random_units(problem, seed)
         given = keywords | {"x0": x0} if options.rescaled is None else in_units(x0, units)
         with jax.enable_x64(not options.float32):
-            solution = jaxcon.minimize(**given, solver=solver)
+            solution = jaxcon.minimize(**given, solver=solver, compile=not options.interpret)
             x = np.asarray(solution.x) / units.variables
             return peers.Result(x, int(solution.steps), bool(solution.success))
 
@@ -65,7 +65,10 @@ def measure(name: str, options: argparse.Namespace) -> Row:
 
     # A start that is not finite compiles the solve and ends it at once.
     compile_time = harness.timed(lambda: ours(np.full_like(problem.x0, np.nan)))[1]
-    row = {"jaxcon": record(ours, problem.x0, 3) | {"compile": compile_time}}
+    row = {
+        "jaxcon": record(ours, problem.x0, 1 if options.interpret else 3)
+        | {"compile": compile_time}
+    }
     moved = None if options.moved is None else sets.moved_start(problem, options.moved)
     if moved is not None:
         row["jaxcon moved"] = record(ours, moved)
@@ -140,11 +143,12 @@ def main() -> None:
     parser.add_argument("--peers", nargs="*", choices=peers.PEERS, default=[])
     parser.add_argument("--moved", type=int, metavar="SEED", help="also solve from a moved start")
     parser.add_argument("--rescaled", type=int, metavar="SEED", help="also solve in random units")
+    parser.add_argument("--interpret", action="store_true", help="compile nothing")
     parser.add_argument("--float32", action="store_true")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     title = f"{options.solver}_{options.set}" + "_float32" * options.float32
-    title += "_rescaled" * (options.rescaled is not None)
+    title += "_rescaled" * (options.rescaled is not None) + "_interpreted" * options.interpret
     rows = harness.collect(title, sets.names(options.set), lambda n: measure(n, options), options)
     report(rows)
     if options.set == "table3":

@@ -6,7 +6,7 @@ from typing import Any
 
 import jaxcon
 from jaxcon._problem.sparsity import Structure
-from jaxcon._solution import History, Multipliers
+from jaxcon._solution import Fit, History, Multipliers
 from jaxcon._solvers.driver import State
 from jaxcon._solvers.solver import Solver
 from jaxcon.optim._examples import Examples
@@ -18,6 +18,7 @@ _RETURNED = (
     jaxcon.Solution,
     jaxcon.Status,
     jaxcon.SolveError,
+    Fit,
     Multipliers,
     History,
     State,

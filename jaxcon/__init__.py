@@ -8,9 +8,11 @@ from types import ModuleType
 
 from jaxcon import optim
 from jaxcon._feasibility.front import find_feasible
+from jaxcon._fitting.front import least_squares
 from jaxcon._minimize import minimize
 from jaxcon._problem.per_example import per_example
 from jaxcon._problem.problem import Problem
+from jaxcon._problem.ranges import between
 from jaxcon._projection.front import project
 from jaxcon._regularizers import L1, ElasticNet, GroupLasso, NuclearNorm, Regularizer
 from jaxcon._solution import Solution, SolveError
@@ -41,7 +43,9 @@ __all__ = [
     "SpectralBall",
     "Status",
     "VectorProblem",
+    "between",
     "find_feasible",
+    "least_squares",
     "minimize",
     "optim",
     "per_example",

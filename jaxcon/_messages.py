@@ -33,7 +33,7 @@ _ACCOUNTS = {
     ),
     Status.STALLED: (
         "the solver could make no more progress",
-        "Look for a jump here, a kink that `where` or `sort` makes, or a variable that has run off "
+        "Look for a jump here, a kink inside a `while_loop`, or a variable that has run off "
         "to where rounding hides its slope; then try another x0, or a larger tolerance, as "
         "in `solver=PrimalDual(tol=1e-3)`.",
     ),
@@ -62,6 +62,9 @@ def message(solution: Any) -> str:
         return _TRACED
     note = f" Derivatives: {solution.derivatives}." if solution.derivatives else ""
     if not np.ndim(solution.status):
+        errors = jax.tree.map(np.isinf, getattr(solution, "standard_errors", None))
+        if names := ", ".join(name for name, _ in _worst({"x": errors})):
+            note += f" The data do not determine {names}."
         return _explain(solution, ()) + note
     counts = Counter(map(_word, np.ravel(solution.status)))
     tally = ", ".join(f"{count} {word}" for word, count in counts.most_common())
@@ -86,10 +89,11 @@ def summary(solution: Any) -> str:
     for name in ("objective", "violation", *effort):
         values = np.ravel(getattr(solution, name))
         lines.append(f"  {name:<13}{_spread(values, 8 if name == 'objective' else 2)}")
-    leaves = jax.tree.leaves(solution.x)
+    leaves, errors = jax.tree.leaves(solution.x), getattr(solution, "standard_errors", None)
     if len(leaves) == 1 and not np.ndim(solution.status):
-        shown = np.array2string(np.asarray(leaves[0]), precision=6, threshold=8, prefix=" " * 15)
-        lines.append(f"  {'x':<13}{shown}")
+        for name, leaf in zip(("x", "±"), [*leaves, *jax.tree.leaves(errors)], strict=False):
+            shown = np.array2string(np.asarray(leaf), precision=6, threshold=8, prefix=" " * 15)
+            lines.append(f"  {name:<13}{shown}")
     return "\n".join(lines)
 
 

@@ -17,11 +17,13 @@ from jaxcon._differentiation.undefined import without_derivative
 from jaxcon._nonsmooth.widths import Certificate, with_value, with_widths
 from jaxcon._platform import is_staging
 from jaxcon._problem.flat import FlatProblem
+from jaxcon._problem.forcing import with_forced_variables, with_forces
 from jaxcon._problem.options import check_choice, check_compile, check_count
 from jaxcon._problem.per_example import Constraint
 from jaxcon._problem.problem import Function
+from jaxcon._problem.squares import WithAux
 from jaxcon._regularizers import AbstractRegularizer
-from jaxcon._solution import Solution, checked_at_run_time, raise_unless_successful
+from jaxcon._solution import Solution, SolutionWithAux, checked_at_run_time, raise_unless_successful
 from jaxcon._solvers import loop
 from jaxcon._solvers.adic import ADIC
 from jaxcon._solvers.batching import automatic_chunk_size, suits_lanes_last
@@ -65,6 +67,7 @@ def minimize(
     sparsity: Any = None,
     smoothing: float | Array = 0.0,
     compile: bool | str = "auto",
+    has_aux: bool = False,
 ) -> Solution:
     """Minimise f(x) + r(x) subject to c(x) = 0, g(x) ≤ 0 and lower ≤ x ≤ upper.
 
@@ -74,7 +77,7 @@ def minimize(
 
     Args:
         objective: `objective(x, *args)`, a scalar. May be None with `gradient`.
-        x0: The start: any pytree. Its precision is the solve's.
+        x0: The start: any pytree, real or complex. Its precision is the solve's.
         args: Further arguments of every function. Arrays and Python floats may change between
             calls with no new compilation; other values, such as integers, are static.
         equality: `equality(x, *args)`, a pytree that is 0 at a solution; or a list or dict of
@@ -103,6 +106,7 @@ def minimize(
         compile: "auto" starts at once with NumPy, and compiles the parts that have run long or
             often enough to repay it. True compiles first, and False never does. Under jit, and on
             an accelerator, a solve is always compiled.
+        has_aux: Whether `objective` returns (value, aux). `solution.aux` is then aux at x.
 
     Returns:
         A `Solution`. Check its `success`.
@@ -117,6 +121,29 @@ def minimize(
     if solver is None:
         first_order = ProximalGradient if regularizer is not None else ADIC
         solver = PrimalDual() if regularizer is None and gradient is None else first_order()
+    if has_aux:
+        if not callable(objective):
+            raise TypeError("`has_aux=True` needs an `objective` that returns (value, aux).")
+        objective = WithAux(objective)
+    stated = objective, x0, args, equality, inequality, bounds, regularizer, gradient, key, sparsity
+    options = max_steps, warm_start, history, progress, throw, failed_derivative, chunk_size
+    return solve(stated, solver, *options, smoothing, compile)[1]
+
+
+def solve(
+    stated: tuple[Any, ...],
+    solver: Solver,
+    max_steps: int | None,
+    warm_start: Solution | None,
+    history: bool,
+    progress: bool,
+    throw: bool,
+    failed_derivative: str,
+    chunk_size: int | str | None,
+    smoothing: float | Array,
+    compile: bool | str,
+) -> tuple[FlatProblem, Solution]:
+    """`stated` holds the arguments of `Problem`."""
     if not isinstance(solver, Solver):
         raise TypeError(
             f"`solver` must be an instance such as jaxcon.PrimalDual(), not {solver!r}."
@@ -131,12 +158,11 @@ def minimize(
     options = _Options(
         max_steps, bool(history), bool(progress), checked, failed_derivative, chunk_size
     )
-    others = equality, inequality, bounds, regularizer, gradient, key, sparsity
-    solver, problem, flat = _search.flattened(solver, objective, x0, args, *others)
-    weight = read_smoothing(smoothing, regularizer)
+    solver, problem, flat = _search.flattened(solver, *stated)
+    weight = read_smoothing(smoothing, problem.regularizer)
     solution = _solve(flat, solver, variables_only(warm_start), options, weight, compile=compile)
     solution = with_constants(solution, problem.x0)
-    return raise_unless_successful(solution) if throw and not checked else solution
+    return flat, raise_unless_successful(solution) if throw and not checked else solution
 
 
 @compiled
@@ -163,7 +189,11 @@ def _solve(
     verdict = verdict._replace(residuals=without_derivative(verdict.residuals, problem, undefined))
     state = state._replace(history=without_derivative(state.history, problem))
     solution = to_solution(problem, state, point, verdict)
-    return dataclasses.replace(solution, derivatives=_search.derivatives_used(solver, problem))
+    solution = dataclasses.replace(solution, derivatives=_search.derivatives_used(solver, problem))
+    if problem.aux is None:
+        return solution
+    aux = problem.aux.program.outputs(*problem.aux.data, point.x)
+    return solution._extended(SolutionWithAux, aux=problem.layouts.aux.unflatten(aux))
 
 
 def _with_derivatives(
@@ -189,7 +219,9 @@ def _run(
     warm: WarmStart | None,
     resumed: Array | bool,
 ) -> _search.Result:
-    problem = problem.prepared()
+    problem, forcing = problem.prepared(), None
+    if isinstance(solver, PrimalDual):  # The others land on their bounds.
+        problem, forcing = with_forced_variables(problem)
     arrays, rest = eqx.partition(solver, eqx.is_array)  # A user's solver may be mapped over too.
     state = loop.run(
         lambda data, state: _search.advance(
@@ -202,4 +234,8 @@ def _run(
         collective=any(function.program.uses_named_axis for function in problem.functions),
         lanes_last=solver._second_order and suits_lanes_last(problem),
     )
-    return _search.conclude(solver, problem, state, resumed)
+    result = _search.conclude(solver, problem, state, resumed)
+    if forcing is None:
+        return result
+    x, objective, *multipliers = result.point
+    return result._replace(point=Point(x, objective, *with_forces(forcing, *multipliers)))

@@ -1,7 +1,7 @@
 """What a solve returns."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -12,6 +12,8 @@ from jax import Array
 from jaxcon._arrays import PyTree
 from jaxcon._messages import account, message, summary
 from jaxcon._status import Status
+
+S = TypeVar("S", bound="Solution")
 
 
 class Multipliers(NamedTuple):
@@ -77,6 +79,7 @@ class Solution(eqx.Module):
         kappa: From `find_feasible`, the least ‖∇Φ + multiplier terms‖ / √Φ seen; else None.
         derivatives: How the functions were differentiated, if one of them lacks forward mode,
             reverse mode, a second derivative or a rule for `vmap`; else empty.
+        aux: With `has_aux=True`, what the objective returns beside its value at x; else None.
         message: What happened, and after a failure what to try.
     """
 
@@ -93,11 +96,17 @@ class Solution(eqx.Module):
     evaluations: Array | None = None
     kappa: Array | None = None
     derivatives: str = eqx.field(static=True, default="")
+    aux = None  # No field, so that stored solutions keep their structure.
 
     @property
     def message(self) -> str:
         """What happened and what to try. For a batch, the counts and the first failures."""
         return message(self)
+
+    def _extended(self, kind: type[S], **fields: Any) -> S:
+        """With what every solution has, and these fields."""
+        names = (field.name for field in dataclasses.fields(Solution))
+        return kind(**{name: getattr(self, name) for name in names} | fields)
 
     def shifted(self, stages: int) -> "Solution":
         """A warm start for the next problem of a receding horizon.
@@ -124,6 +133,27 @@ class Solution(eqx.Module):
 
     def __str__(self) -> str:
         return summary(self)
+
+
+class SolutionWithAux(Solution):
+    aux: PyTree = None
+
+
+class Fit(Solution):
+    """The result of `least_squares`: a `Solution`, whose `objective` is ½ Σ w r², with more fields.
+
+    Attributes:
+        residual: What the residual function returns at x, with no weights.
+        covariance: That of the variables, in the order of `jax.tree.leaves(x)`, while the active
+            constraints hold. NaN after a failure, and None if it was not asked for.
+        standard_errors: The roots of its diagonal, shaped like x. That of a variable on its bound
+            is zero, and that of one which the data do not determine is infinite.
+    """
+
+    aux: PyTree = None
+    residual: PyTree = None
+    covariance: Array | None = None
+    standard_errors: PyTree = None
 
 
 class SolveError(RuntimeError):

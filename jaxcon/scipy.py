@@ -1,7 +1,6 @@
-"""`scipy.optimize.minimize`, so that a SciPy script runs with only its import changed."""
+"""SciPy's `minimize` and its fits, so that a script runs with only its import changed."""
 
 import dataclasses
-import inspect
 import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -15,16 +14,17 @@ from jax import Array
 from jaxcon import _search
 from jaxcon._compilation import compiled
 from jaxcon._problem.flat import FlatProblem
+from jaxcon._scipy.curve_fitting import curve_fit
 from jaxcon._scipy.differences import Differences
+from jaxcon._scipy.fitting import least_squares
 from jaxcon._scipy.functions import Functions
 from jaxcon._scipy.inputs import Constraints, convert_bounds
 from jaxcon._scipy.options import Options
-from jaxcon._scipy.run import kept, run
-from jaxcon._solvers.driver import State
+from jaxcon._scipy.run import as_monitor, kept, run
 from jaxcon._solvers.primal_dual.solver import PrimalDual
 from jaxcon._status import Status
 
-__all__ = ["minimize"]
+__all__ = ["curve_fit", "least_squares", "minimize"]
 
 _MOST_INVERTED = 500  # With more variables, inverting the Hessian could cost more than the solve.
 
@@ -96,7 +96,7 @@ def minimize(
         parts = objective, x0, (), rows.equality, rows.inequality, box
         solver, _, flat = _search.flattened(solver, *parts)
         flat = kept(flat)
-        stops = _as_monitor(callback, settings.method, flat)
+        stops = as_monitor(callback, settings.method, lambda x: {"fun": float(_value(flat, x))})
         solution, flat, interrupted = run(solver, flat, functions, settings, stops)
         result = scipy.optimize.OptimizeResult(jac=np.array(_gradient(flat, solution.x)))
         name = settings.method or ("bfgs" if box is None else "l-bfgs-b")
@@ -170,38 +170,3 @@ def _inverse(hessian: np.ndarray, as_operator: bool) -> Any:
     operator = scipy.sparse.linalg.aslinearoperator(inverse)
     operator.todense = inverse.copy
     return operator
-
-
-def _as_monitor(
-    callback: Callable[..., Any] | None, method: str | None, problem: FlatProblem
-) -> Callable[[State], bool]:
-    """A function that shows the callback a state, and returns whether it asks to stop."""
-    if callback is None:
-        return lambda _: False
-    try:
-        takes_result = set(inspect.signature(callback).parameters) == {"intermediate_result"}
-    except ValueError:
-        takes_result = False
-
-    def stops(state: State) -> bool:
-        x, iterations = np.array(state.iterate), max(int(state.steps), 1)
-        result = scipy.optimize.OptimizeResult(
-            x=x,
-            fun=float(_value(problem, state.iterate)),
-            nit=iterations,
-            niter=iterations,
-            optimality=float(state.stationarity),
-            constr_violation=float(state.violation),
-        )
-        try:
-            if takes_result:
-                callback(intermediate_result=result)
-            elif method == "trust-constr":
-                return bool(callback(x, result))
-            else:
-                callback(x)
-        except StopIteration:
-            return True
-        return False
-
-    return stops

@@ -7,7 +7,7 @@ import pytest
 
 from jaxcon import PrimalDual, Problem, minimize, project
 from jaxcon._problem import mending
-from jaxcon._tracing import smoothing
+from jaxcon._tracing import rounding
 from tests.problems import close, compilations, distance
 
 
@@ -69,10 +69,10 @@ def test_a_pattern_follows_the_zeros_of_a_closed_over_matrix_and_is_checked_once
 
 
 def test_a_wrong_rewrite_is_no_success(monkeypatch):
-    def vanishing(width, a, right=smoothing._RULES["abs"]):
+    def vanishing(width, a, right=rounding.RULES["abs"]):
         return right(width, a)._replace(value=a * 0)
 
-    monkeypatch.setitem(smoothing._RULES, "abs", vanishing)
+    monkeypatch.setitem(rounding.RULES, "abs", vanishing)
     monkeypatch.setattr(mending, "_mend", mending._mend.__wrapped__)
     solution = minimize(lambda x: (x - 3) ** 2 + jnp.abs(x), 1.0)
     close(solution.x, 3)

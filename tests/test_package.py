@@ -18,7 +18,7 @@ LAYERS = [
     {"_solvers"},
     {"_differentiation", "_nonsmooth"},
     {"_minimize", "_search", "optim"},
-    {"_feasibility", "_projection", "scipy", "_scipy", "plot", "__init__"},
+    {"_feasibility", "_fitting", "_projection", "scipy", "_scipy", "plot", "__init__"},
 ]
 
 

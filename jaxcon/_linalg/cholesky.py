@@ -3,8 +3,9 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-# Up to this order the arithmetic is written out, so that a batch becomes elementwise operations.
-UNROLLED = 5
+# Up to the first order the arithmetic is written out. Up to the second, it is in a batch with its
+# members along the last axis, where it becomes elementwise operations.
+UNROLLED, UNROLLED_IN_BATCH = 5, 10
 # Adding this many ulps to a diagonal keeps rounding from passing for negative curvature.
 DIAGONAL_ULPS = 4
 
@@ -14,8 +15,12 @@ def cholesky(matrix: Array) -> Array:
     order = len(matrix)
     if order > UNROLLED or order == 0:
         return lax.linalg.cholesky(matrix, symmetrize_input=False)
-    index, columns = jnp.arange(order), []
-    for j in range(order):
+    return unrolled_cholesky(matrix)
+
+
+def unrolled_cholesky(matrix: Array) -> Array:
+    index, columns = jnp.arange(len(matrix)), []
+    for j in range(len(matrix)):
         pivot = jnp.where(matrix[j, j] > 0, matrix[j, j], jnp.nan)
         columns.append(jnp.where(index >= j, matrix[:, j] * lax.rsqrt(pivot), 0))
         matrix = matrix - jnp.outer(columns[-1], columns[-1])
@@ -37,10 +42,13 @@ def cholesky_solve(factor: Array, vector: Array) -> Array:
         return lax.linalg.triangular_solve(
             factor, half, left_side=True, lower=True, transpose_a=True
         )
-    entries = [vector[i] for i in range(order)]
-    for i in range(order):
-        entries[i] = (entries[i] - sum(factor[i, j] * entries[j] for j in range(i))) / factor[i, i]
-    for i in reversed(range(order)):
-        later = sum(factor[j, i] * entries[j] for j in range(i + 1, order))
-        entries[i] = (entries[i] - later) / factor[i, i]
-    return jnp.stack(entries)
+    return unrolled_substitution(factor, unrolled_substitution(factor, vector, False), True)
+
+
+def unrolled_substitution(lower: Array, right: Array, transposed: bool) -> Array:
+    """Solve with a lower triangle, or with its transpose."""
+    found: dict[int, Array] = {}
+    for i in range(len(lower))[:: -1 if transposed else 1]:
+        known = sum((lower[j, i] if transposed else lower[i, j]) * found[j] for j in sorted(found))
+        found[i] = (right[i] - known) / lower[i, i]
+    return jnp.stack([found[i] for i in range(len(lower))])

@@ -75,7 +75,9 @@ class SparseSystem:
 
     def factorize(self, shift: Array) -> tuple[Array, Array]:
         own = self.structure
-        entries = add_at(self.entries, own.primal_slots, jnp.full(len(own.primal_slots), shift))
+        entries = add_at(
+            self.entries, own.primal_slots, jnp.broadcast_to(shift, len(own.primal_slots))
+        )
         counts = _on_host(host_ldl.inertia, jnp.zeros(2, jnp.int32), *own.pattern, entries)
         return entries, (counts[0] == len(own.primal_slots)) & (counts[1] == len(own.kept))
 

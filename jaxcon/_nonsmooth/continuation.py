@@ -18,7 +18,7 @@ from jaxcon._nonsmooth.widths import Certificate, no_widths, survey, with_widths
 from jaxcon._problem.flat import Expansion, FlatProblem
 from jaxcon._solvers import driver
 from jaxcon._solvers.driver import State
-from jaxcon._solvers.primal_dual.iteration import next_expansion
+from jaxcon._solvers.primal_dual.iteration import next_expansion, with_curvature
 from jaxcon._solvers.primal_dual.solver import PrimalDual
 from jaxcon._status import Status, has
 
@@ -27,6 +27,7 @@ _PATIENCE = 15
 # and a kink is within this share of the variables' sizes, or the last step came nearer to one than
 # this share of how far it moved that kink's argument. Distances between moving points seldom do.
 _NEAR, _CLOSE_PASS = 1e-3, 1.0
+_CLEARLY = 1e-2  # Of the objective's change. What a stage's violation buys is far less.
 
 
 class Smoothing(NamedTuple):
@@ -36,7 +37,8 @@ class Smoothing(NamedTuple):
     idle: Array  # and the steps since.
     begun: Array
     active: Array
-    waiting: Array  # The status of the solver, while it waits.
+    waiting: Array  # The status of the solver, while it waits,
+    objective: Array  # and its objective, if it had ended.
     path: path.State
     status: Array  # The path's.
 
@@ -51,7 +53,16 @@ def begin(solver: PrimalDual, problem: FlatProblem, state: State) -> State:
     """The solver's first state, with room for smoothing."""
     no, running = jnp.asarray(False), jnp.int32(Status.RUNNING)
     blank = _path(solver, problem, state)._start(problem, None)
-    smoothing = Smoothing(problem.zeros() + jnp.inf, jnp.int32(0), no, no, running, blank, running)
+    smoothing = Smoothing(
+        problem.zeros() + jnp.inf,
+        jnp.int32(0),
+        no,
+        no,
+        running,
+        problem.zeros() - jnp.inf,
+        blank,
+        running,
+    )
     return state._replace(method=(state.method, smoothing))
 
 
@@ -65,7 +76,8 @@ def advance(solver: PrimalDual, problem: FlatProblem, state: State, max_steps: i
         (along.stage.subproblem.widths, along.x, along.multipliers),
         (no_widths(problem), *next_expansion(problem, own)),
     )
-    given = solver, problem, solver._expand(with_widths(problem, widths), x, multipliers), max_steps
+    curved = with_curvature(with_widths(problem, widths), own, active)
+    given = solver, problem, solver._expand(curved, x, multipliers), max_steps
     state = when(live & ~active, functools.partial(_as_written, *given), state)
     return when(live & active, functools.partial(_along_path, *given), state)
 
@@ -93,7 +105,10 @@ def _as_written(
         # Exactly on a kink, the solver has seen the slope of one side only.
         wanted = jnp.where(state.done, ~passes | (seen.nearest == 0), at_kink)
         start = _path(solver, problem, state)._start(problem, None)
-        return smoothing._replace(begun=wanted, active=wanted, waiting=state.status, path=start)
+        objective = jnp.where(state.done, seen.value, -jnp.inf)
+        return smoothing._replace(
+            begun=wanted, active=wanted, waiting=state.status, objective=objective, path=start
+        )
 
     is_open = ~smoothing.begun & (state.steps < max_steps) & ~has(state.status, Status.UNBOUNDED)
     smoothing = when(is_open & (jammed | state.done), consider, smoothing)
@@ -127,7 +142,9 @@ def conclude(solver: PrimalDual, problem: FlatProblem, state: State) -> tuple[St
     # Beside a kink the solver's own error says little, so any feasible stage is preferred.
     feasible = stage.best.residuals.infeasibility <= jnp.maximum(accept, direct.infeasibility)
     better = (stage.number > 0) & (feasible | (error < direct.error) | infeasible)
-    taken = (error <= accept) | (better & ~(direct.error <= accept))
+    # Nor does a point that passes on one side of a kink stand against a clearly lower one.
+    lower = stage.objective < smoothing.objective - _CLEARLY * stage.subproblem.units.objective
+    taken = (error <= accept) | (better & (~(direct.error <= accept) | (feasible & lower)))
     taken &= unbounded | ~has(state.status, Status.UNBOUNDED)
     as_written = state.best, Certificate(state.best.x, no_widths(problem))
     best, certificate = select(taken, (stage.best, stage.certificate), as_written)

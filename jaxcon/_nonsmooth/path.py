@@ -13,7 +13,7 @@ from jaxcon._arrays import all_finite, epsilon, largest, select, when
 from jaxcon._linalg.matrix import absolute
 from jaxcon._nonsmooth.stages import AIM, NARROWING, Stage
 from jaxcon._nonsmooth.subproblem import Direction
-from jaxcon._nonsmooth.widths import with_widths
+from jaxcon._nonsmooth.widths import has_choices, with_widths
 from jaxcon._problem.flat import Expansion, FlatProblem, huge
 from jaxcon._problem.optimality import Tolerance, residuals
 from jaxcon._problem.scaling import Units
@@ -29,6 +29,8 @@ _MOST_SHIFT = 1.0
 # Newton's method needs this many steps from a centred point to reach rounding.
 _POLISHING = 3
 _GROWTH = 3.0  # Sizes are taken afresh once a variable has outgrown its own by this factor.
+# A `where` shows its kink only from near by, so with one they are also taken after so many steps.
+_RESURVEY = 10
 # A stage is given up after these steps; slow ones take 200. Once an earlier stage passes, only
 # rounding can make one slow, and the second figure holds.
 _STAGE_STEPS, _LATE_STAGE_STEPS = 500, 20
@@ -90,6 +92,9 @@ class Path(NamedTuple):
             return select(solved, following, stage).rescaled(problem, x)
 
         changing = fresh | solved | jnp.any(jnp.abs(x) > _GROWTH * sub.units.variables)
+        patience = _RESURVEY if has_choices(problem) else 0
+        if patience:
+            changing |= state.age % patience == patience - 1
         stage = when(budget.live & changing, change, state.stage)
         # The solutions near a line as the level falls, so the last two foretell the next.
         trend = jnp.where(solved & (stage.number > 1), stage.previous - state.stage.previous, 0)
@@ -99,7 +104,7 @@ class Path(NamedTuple):
 
         passed = stage.best.residuals.error <= self.tolerance.accept
         slow = state.age >= jnp.where(passed, _LATE_STAGE_STEPS, _STAGE_STEPS)
-        stuck = ~changing & (slow | ((length == 0) & ~centred))
+        stuck = ~changing & (slow | ((length == 0) & ~centred & (state.age >= patience)))
         far = largest(x / state.stage.least) > huge(x)
         feasible = report.residuals.violation <= self.tolerance.accept * largest(x)
         status = first_of(

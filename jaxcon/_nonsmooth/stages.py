@@ -126,7 +126,7 @@ class Stage(NamedTuple):
         """With the sizes, changes and widths that hold at x."""
         sub = self.subproblem
         sizes = jnp.maximum(jnp.abs(x), self.shrinkage * self.least)
-        seen = survey(with_widths(problem, sub.widths).prepared(), x, sizes)
+        seen = survey(with_widths(problem, sub.widths).prepared(), x, sizes, level=sub.level)
         changes = Units(sizes, seen.objective, seen.rows)
         return self._replace(subproblem=sub._replace(units=changes, widths=sub.level * seen.kinks))
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcon._arrays import concatenate, finite_or, ratio, scatter_pattern, varying_like
+from jaxcon._arrays import Scalar, concatenate, finite_or, ratio, scatter_pattern, varying_like
 from jaxcon._problem.flat import FlatProblem
 from jaxcon._problem.traced import Traced
 from jaxcon._tracing.program import Program
@@ -24,6 +24,7 @@ class Survey(NamedTuple):
     kinks: Array  # The argument of each.
     objective: Array
     rows: Array
+    value: Array  # The objective itself.
     nearest: Array  # The least distance to a kink, over that change.
     closest_pass: Array  # The least on the last step, over how far that step moved its argument.
 
@@ -35,6 +36,11 @@ def _kinked(problem: FlatProblem) -> dict[str, Traced]:
 
 def has_kinks(problem: FlatProblem) -> bool:
     return bool(_kinked(problem))
+
+
+def has_choices(problem: FlatProblem) -> bool:
+    """Whether any of the kinks is that of a `where`."""
+    return any(function.program.has_choices for function in _kinked(problem).values())
 
 
 def no_widths(problem: FlatProblem) -> Array:
@@ -51,7 +57,9 @@ def with_widths(problem: FlatProblem, widths: Array) -> FlatProblem:
     return dataclasses.replace(problem, element_data=None, **changed)  # type: ignore[arg-type]
 
 
-def survey(problem: FlatProblem, x: Array, sizes: Array, previous: Array | None = None) -> Survey:
+def survey(
+    problem: FlatProblem, x: Array, sizes: Array, previous: Array | None = None, level: Scalar = 0.0
+) -> Survey:
     """By differences, which see the slopes beside a kink where a derivative on it is zero."""
 
     def read(x: Array) -> tuple[Array, tuple[Array, Array]]:
@@ -75,7 +83,22 @@ def survey(problem: FlatProblem, x: Array, sizes: Array, previous: Array | None 
     scales, distances = change(readings[here:, :, 0]), readings[: here + 1, :, 1]
     objective, rows = (positive(change(part[here:])) for part in values)
     passed = _closest_pass(distances) if behind else problem.zeros() + jnp.inf
-    return Survey(positive(scales), objective, rows, _least_ratio(distances[-1], scales), passed)
+    kinks = positive(scales)
+    kinks *= jnp.where(readings[here, :, 3] == 1, _slope_jumps(readings[here:], level * kinks), 1)
+    return Survey(
+        kinks, objective, rows, values[0][here], _least_ratio(distances[-1], scales), passed
+    )
+
+
+def _slope_jumps(readings: Array, widths: Array) -> Array:
+    """How the difference of a `where`'s two sides changes with its argument; zero if it jumps."""
+    arguments, differences = readings[:, :, 0], readings[:, :, 2]
+    moves, changes = (
+        jnp.subtract(*jnp.split(column[1:], 2)) for column in (arguments, differences)
+    )
+    slopes = finite_or(ratio(jnp.sum(moves * changes, axis=0), jnp.sum(moves**2, axis=0)), 0.0)
+    jumps = jnp.abs(differences[0] - slopes * arguments[0])
+    return jnp.where(jumps <= jnp.abs(slopes) * (jnp.abs(arguments[0]) + widths), slopes, 0)
 
 
 def _least_ratio(distances: Array, lengths: Array) -> Array:

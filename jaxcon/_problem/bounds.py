@@ -1,5 +1,6 @@
 """Reading and checking the `bounds` argument."""
 
+import operator
 from typing import Any
 
 import equinox as eqx
@@ -27,6 +28,12 @@ def read_bounds(bounds: Any, variables: PyTree) -> tuple[list[Any] | None, list[
         for index, (side, default) in enumerate(zip(bounds, (-np.inf, np.inf), strict=True))
     )
     _check_order(lower, upper, variables)
+    leaves = filter(eqx.is_inexact_array, jax.tree.leaves(variables))
+    if any(map(operator.and_, map(np.iscomplexobj, leaves), bounded_leaves(lower, upper))):
+        raise ValueError(
+            "`bounds` cannot limit a complex variable: give None for it. Limit its parts or its "
+            "modulus with `inequality`."
+        )
     return lower, upper
 
 

@@ -7,12 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcon._arrays import is_double, largest, varying_like
+from jaxcon._arrays import epsilon, is_double, largest, varying_like
 from jaxcon._compilation import Origin
-from jaxcon._linalg.matrix import Dense, Matrix, scaled
+from jaxcon._linalg.matrix import Dense, Matrix, product, scaled
 from jaxcon._linalg.ordering import Ordering
 from jaxcon._problem.layout import Layout
 from jaxcon._problem.sparsity import Sparsity
+from jaxcon._problem.squares import Squares
 from jaxcon._problem.traced import STATIC, Traced
 from jaxcon._tracing.affine import affine_jacobian, is_affine
 from jaxcon._tracing.modes import Adapted
@@ -33,6 +34,7 @@ class Layouts:
     x: Layout
     equality: Layout
     inequality: Layout
+    aux: Any = None  # The structure of what the objective returns beside its value.
 
 
 @jax.tree_util.register_dataclass
@@ -58,6 +60,9 @@ class FlatProblem:
     has_lower: bool = dataclasses.field(metadata=STATIC)
     has_upper: bool = dataclasses.field(metadata=STATIC)
     origin: Origin = dataclasses.field(metadata=STATIC)
+    squares: Squares | None = None  # If the objective is a sum of them.
+    aux: Traced | None = None
+    forgiven: Array | None = None  # Within this of zero, a row counts as met. See `forcing`.
     element_data: Array | None = None  # Set by `prepared`.
     hessian_model: Array | None = None  # If given, `expand` takes no second derivative.
     affine_jacobian: Array | None = None  # Set by `prepared`, if the rows are affine and dense.
@@ -124,6 +129,9 @@ class FlatProblem:
         return self._without_vacuous(self.rows(x))
 
     def _without_vacuous(self, rows: Array) -> Array:
+        if self.forgiven is not None:
+            met = jnp.where(self.is_equality, 0, -jnp.ones_like(rows))
+            rows = jnp.where(jnp.abs(rows) < self.forgiven, met, rows)
         if self.num_rows == self.num_equalities:
             return rows
         return jnp.where(self.is_equality, rows, without_vacuous(rows))
@@ -239,9 +247,23 @@ class FlatProblem:
         return Expansion._make((*values, Dense(first), Dense(second)))
 
     def first_order(self, x: Array) -> Expansion:
-        """With a dense Jacobian, and an empty matrix in the Hessian's place."""
-        jacobian, nothing = Dense(self.jacobian(x).dense()), Dense(self.zeros(0, 0))
-        return Expansion(*self.objective_and_gradient(x), self.constraints(x), jacobian, nothing)
+        """With a dense Jacobian. The Hessian is Gauss-Newton's for a sum of squares, else empty."""
+        jacobian, hessian = Dense(self.jacobian(x).dense()), self.zeros(0, 0)
+        if (squares := self.squares) is not None:
+            slopes, residuals = jax.jacfwd(lambda x: (squares.present(x),) * 2, has_aux=True)(x)
+            hessian = product(slopes.T * squares.slopes(residuals), slopes)
+        values = *self.objective_and_gradient(x), self.constraints(x)
+        return Expansion(*values, jacobian, Dense(hessian))
+
+    def with_curvature(self, exact: Array) -> "FlatProblem":
+        """A sum of squares whose Hessian is Gauss-Newton's, unless it is to be `exact`."""
+        assert self.objective is not None
+        arguments = list(self.objective.arguments)
+        at = -1 if self.objective.program.probe is None else -2  # Before the widths of any kinks.
+        share = jnp.where(exact, 1, self.zeros() + epsilon(self.start))
+        arguments[at] = varying_like(share, arguments[at])
+        objective = dataclasses.replace(self.objective, arguments=arguments)
+        return dataclasses.replace(self, objective=objective, element_data=None)
 
 
 def without_vacuous(inequalities: Array) -> Array:

@@ -15,12 +15,13 @@ from jaxcon._compilation import Origin, compiled
 from jaxcon._linalg.sharding import replicated
 from jaxcon._platform import is_staging
 from jaxcon._problem.flat import FlatProblem, Layouts
-from jaxcon._problem.layout import Layout, is_number, is_number_list
+from jaxcon._problem.layout import Layout, broadcast_prefix, is_number, is_number_list
 from jaxcon._problem.mending import mended, on_mesh_of, with_arguments
 from jaxcon._problem.per_example import has_per_example, jacobian_rows
 from jaxcon._problem.problem import AdaptedProblem, Function, Problem, SmoothedProblem
+from jaxcon._problem.squares import Residual, Squares, WithAux, objective_of
 from jaxcon._problem.traced import call_user, full_precision
-from jaxcon._tracing.program import Staged, stage
+from jaxcon._tracing.program import Staged, only_outputs, stage
 
 # As in other solvers, a bound this far away stands for none at all.
 _NO_BOUND = 1e19
@@ -31,6 +32,7 @@ class _Traces(NamedTuple):
 
     staged: dict[str, Staged]
     layouts: Layouts
+    residual: Layout | None
 
 
 def flatten(problem: Problem, prefix: str = "") -> FlatProblem:
@@ -39,7 +41,9 @@ def flatten(problem: Problem, prefix: str = "") -> FlatProblem:
     layout = Layout.of(variables)
     given = (jax.tree.leaves(variables), problem._lower, problem._upper)
     x0, lower, upper = _pack(*jax.tree.map(replicated, given))
-    functions = (problem.objective, problem.equality, problem.inequality, problem.gradient)
+    fit = problem.objective if isinstance(problem.objective, Residual) else None
+    objective = problem.objective if fit is None else fit.function
+    functions = (objective, problem.equality, problem.inequality, problem.gradient)
     leaves, structure = jax.tree.flatten((functions, problem.regularizer, problem.args, rest))
     arrays = [leaf for leaf in leaves if eqx.is_array(leaf)]
     static = [None if eqx.is_array(leaf) else leaf for leaf in leaves]
@@ -50,16 +54,16 @@ def flatten(problem: Problem, prefix: str = "") -> FlatProblem:
         return jax.tree.unflatten(structure, [next(supply) if a is None else a for a in static])
 
     def trace(x: Array) -> _Traces:
-        traces = _trace(fill, arrays, x, key, layout, prefix)
+        traces = _trace(fill, arrays, x, key, layout, prefix, fit)
         if not isinstance(problem, AdaptedProblem):
             return traces
         smooth = isinstance(problem, SmoothedProblem)
         staged = mended(traces.staged, traces.layouts, smooth)
         data = arrays, [own.constants for own in staged.values()]
         if staged is not traces.staged and (kind := on_mesh_of(data, x)) is not None:
-            traces = _trace(fill, arrays, kind, key, layout, prefix)
+            traces = _trace(fill, arrays, kind, key, layout, prefix, fit)
             staged = mended(traces.staged, traces.layouts, smooth)
-        return _Traces(staged, traces.layouts)
+        return traces._replace(staged=staged)
 
     x0 = varying_like(x0, arrays)
     traces = trace(x0)
@@ -67,6 +71,8 @@ def flatten(problem: Problem, prefix: str = "") -> FlatProblem:
     varied = varying_like(x0, [staged.constants for staged in traces.staged.values()])
     if varied is not x0:
         x0, traces = varied, trace(varied)
+    if fit is not None:
+        arrays = [*arrays, *varying_like(_terms_of(fit, traces.residual, x0.dtype), x0)]
     traced = {name: with_arguments(staged, arrays, x0) for name, staged in traces.staged.items()}
     return FlatProblem(
         x0=x0,
@@ -84,6 +90,8 @@ def flatten(problem: Problem, prefix: str = "") -> FlatProblem:
         has_lower=problem._lower is not None,
         has_upper=problem._upper is not None,
         origin=Origin(filter(callable, static)),
+        squares=fit and Squares(traced["residual"], *arrays[-3:-1], fit.loss, traces.residual),  # type: ignore[arg-type, call-arg]
+        aux=traced.get("aux"),
     )
 
 
@@ -92,13 +100,13 @@ def _pack(
     variables: list[Array], lower: list[Array] | None, upper: list[Array] | None
 ) -> tuple[Array, Array, Array]:
     """The start within the bounds, and the bounds, as vectors."""
-    layout, dtype = Layout.of(variables), variables[0].dtype
+    layout, dtype = Layout.of(variables), jnp.finfo(variables[0].dtype).dtype
     x0 = layout.flatten(variables, dtype)
 
     def side(leaves: list[Array] | None, sign: int) -> Array:
         if leaves is None:
             return jnp.full_like(x0, sign * jnp.inf)
-        bound = layout.flatten(leaves, dtype)
+        bound = layout.spread(leaves, dtype)
         return jnp.where(sign * bound >= _NO_BOUND, sign * jnp.inf, bound)
 
     low, high = side(lower, -1), side(upper, 1)
@@ -112,22 +120,34 @@ def _trace(
     key: Array | None,
     layout: Layout,
     prefix: str,
+    fit: Residual | None,
 ) -> _Traces:
     """`fill(arrays)` gives the functions, the regulariser, `args`, and the constant part of x0."""
     outputs: dict[str, Layout] = {}
+    structures: dict[str, Any] = {}
     names = (f"{prefix}equality", f"{prefix}inequality")
 
     def given(arrays: list[Array], x: Array) -> tuple[Any, PyTree, tuple[Any, ...]]:
         functions, _, args, rest = fill(arrays)
         return functions, eqx.combine(layout.unflatten(x), rest), args
 
-    def objective(arrays: list[Array], x: Array) -> Array:
+    def objective(arrays: list[Array], x: Array) -> list[Array]:
         functions, tree, args = given(arrays, x)
-        return _as_scalar(call_user("objective", functions[0], tree, *args), x)
+        name = "objective" if fit is None else "residual"
+        value, aux = call_user(name, functions[0], tree, *args), None
+        if isinstance(functions[0], WithAux):
+            value, aux = _with_aux(name, value)
+        leaves, structures["aux"] = jax.tree.flatten(aux)
+        if fit is None:
+            return [_as_scalar(value, x), *leaves]
+        structures["residual"], value = flat_rows(name, lambda _: value, None, (), x, True)
+        if not value.size:
+            raise ValueError("`residual` returned no numbers.")
+        return [value, *leaves]
 
     def rows(arrays: list[Array], x: Array) -> Array:
         functions, tree, args = given(arrays, x)
-        outputs["c"], c = flat_rows(names[0], functions[1], tree, args, x)
+        outputs["c"], c = flat_rows(names[0], functions[1], tree, args, x, True)
         outputs["g"], g = flat_rows(names[1], functions[2], tree, args, x)
         return concatenate([c, g])
 
@@ -158,10 +178,18 @@ def _trace(
     stage_at = functools.partial(stage, scalars=scalars)
     functions, regularizer, *_ = fill(arrays)
     staged = {"rows": stage_at(rows, arrays, x0)}
-    if any(map(has_per_example, functions[1:3])) and any(part.size for part in outputs.values()):
+    is_real = not (layout.complex_leaves or outputs["c"].complex_leaves)
+    if (
+        is_real
+        and any(map(has_per_example, functions[1:3]))
+        and any(p.size for p in outputs.values())
+    ):
         staged["row_gradients"] = stage_at(row_gradients, arrays, x0)
     if functions[0] is not None:
-        staged["objective"] = stage_at(objective, arrays, x0)
+        whole = staged["objective"] = stage_at(objective, arrays, x0)
+        if isinstance(functions[0], WithAux):
+            for name, part in (("objective", slice(1)), ("aux", slice(1, None))):
+                staged[name] = whole._replace(program=only_outputs(whole.program.jaxpr, part))
     if functions[3] is not None:
         staged["oracle"] = stage_at(oracle, arrays, x0, key)
     if regularizer is not None:
@@ -170,11 +198,51 @@ def _trace(
     if scalars:  # Copies, since a user may write into a NumPy array before a backward pass.
         for own in staged.values():
             own.constants[:] = (c if isinstance(c, Array) else np.array(c) for c in own.constants)
-    return _Traces(staged, Layouts(layout, outputs["c"], outputs["g"]))
+    if fit is not None:  # The objective reads three more arrays, which follow the user's.
+        residual = staged["residual"] = staged["objective"]
+        program, constants = objective_of(residual.program, fit.loss)
+        used = [*residual.used, *range(len(arrays), len(arrays) + 3)]
+        staged["objective"] = Staged(program, [*constants, *residual.constants], used)
+    layouts = Layouts(layout, outputs["c"], outputs["g"], structures.get("aux"))
+    return _Traces(staged, layouts, structures.get("residual"))
+
+
+def _with_aux(name: str, returned: Any) -> tuple[Any, PyTree]:
+    if not (isinstance(returned, tuple | list) and len(returned) == 2):
+        raise TypeError(f"With `has_aux=True`, `{name}` must return a pair: its value, and aux.")
+    for leaf in jax.tree.leaves(returned[1]):
+        if not eqx.is_array_like(leaf):
+            raise TypeError(f"`{name}`'s aux must hold only arrays, not a {type(leaf).__name__}.")
+    return returned[0], jax.tree.map(jnp.asarray, returned[1])
+
+
+def _terms_of(fit: Residual, layout: Any, dtype: Any) -> list[Any]:
+    """The weights, the loss's scale, and the share of its curvature that the Hessian has: all."""
+    like = layout.structure.unflatten(np.broadcast_to(0.0, shape) for shape in layout.shapes)
+    weights = broadcast_prefix(fit.weights, like, 1.0, "`weights`")
+    mask = broadcast_prefix(fit.mask, like, 1.0, "`mask`")
+    for own, kept in zip(weights, mask, strict=True):
+        is_known = isinstance(own, np.ndarray) and isinstance(kept, np.ndarray)
+        if is_known and not np.all((kept == 0) | ((own >= 0) & (own < np.inf))):
+            raise ValueError("`weights` must be finite, and 0 or more, wherever `mask` is True.")
+    scale = fit.scale if isinstance(fit.scale, Array) else np.asarray(fit.scale, float)
+    return [*_weigh(layout, np.dtype(dtype), weights, mask, scale), np.ones((), dtype)]
+
+
+@compiled
+def _weigh(layout: Layout, dtype: Any, weights: Any, mask: Any, scale: Any) -> tuple[Array, Array]:
+    """A negative weight that could not be checked becomes NaN, and so stops the solve."""
+    weights, mask = layout.spread(weights, dtype), layout.spread(mask, dtype)
+    return jnp.where(mask == 0, 0, jnp.where(weights < 0, jnp.nan, weights)), scale.astype(dtype)
 
 
 def flat_rows(
-    name: str, function: Function | None, x: PyTree, args: tuple[Any, ...], like: Array
+    name: str,
+    function: Function | None,
+    x: PyTree,
+    args: tuple[Any, ...],
+    like: Array,
+    may_be_complex: bool = False,
 ) -> tuple[Layout, Array]:
     """The layout of a constraint function's output, and that output as a vector."""
     rows = None if function is None else call_user(name, function, x, *args)
@@ -182,7 +250,7 @@ def flat_rows(
         raise TypeError(f"`{name}` returned None. Return an array or a pytree of arrays.")
     for leaf in jax.tree.leaves(rows):
         kind = jnp.result_type(leaf).kind if eqx.is_array_like(leaf) else "O"
-        if kind in "bcO":
+        if kind in ("bO" if may_be_complex else "bcO"):
             what = {"b": "booleans", "c": "complex numbers"}.get(kind, f"a {type(leaf).__name__}")
             raise TypeError(
                 f"`{name}` returned {what}. Return real residuals: `a - b` for a == b or a <= b."
@@ -196,7 +264,7 @@ def _as_scalar(value: Any, x: Array) -> Array:
         what = f"shape {value.shape}" if eqx.is_array(value) else f"a {type(value).__name__}"
         raise ValueError(
             f"`objective` must return a scalar, but it returned {what}. Reduce it, as with "
-            "`jnp.sum`, and return nothing beside it."
+            "`jnp.sum`, or pass `has_aux=True` to return more beside it."
         )
     if jnp.iscomplexobj(value):
         raise TypeError("`objective` returned a complex number. Return a real one.")

@@ -1,6 +1,7 @@
 """Which leaves of a pytree are numbers, and where each lies in a flat vector."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import accumulate
 from typing import Any
@@ -9,7 +10,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import DTypeLike
 
 from jaxcon._arrays import PyTree, concatenate
@@ -17,28 +18,53 @@ from jaxcon._arrays import PyTree, concatenate
 
 @dataclass(frozen=True)
 class Layout:
-    """The structure and leaf shapes of a pytree of arrays."""
+    """The structure and leaf shapes of a pytree of arrays.
+
+    In the vector, a complex leaf has its real parts, and then its imaginary ones.
+    """
 
     structure: Any
     shapes: tuple[tuple[int, ...], ...]
+    complex_leaves: frozenset[int] = frozenset()
 
     @classmethod
     def of(cls, tree: PyTree) -> "Layout":
         leaves, structure = jax.tree.flatten(tree)
-        return cls(structure, tuple(jnp.shape(leaf) for leaf in leaves))
+        complex_leaves = frozenset(i for i, leaf in enumerate(leaves) if _is_complex(leaf))
+        return cls(structure, tuple(jnp.shape(leaf) for leaf in leaves), complex_leaves)
+
+    @property
+    def _sizes(self) -> list[int]:
+        return [math.prod(s) << (i in self.complex_leaves) for i, s in enumerate(self.shapes)]
 
     @property
     def size(self) -> int:
-        return sum(map(math.prod, self.shapes))
+        return sum(self._sizes)
 
     def flatten(self, tree: PyTree, dtype: DTypeLike) -> Array:
-        leaves = [jnp.ravel(jnp.asarray(leaf)).astype(dtype) for leaf in jax.tree.leaves(tree)]
-        return concatenate(leaves) if leaves else jnp.zeros(0, dtype)
+        parts = []
+        for index, leaf in enumerate(map(jnp.asarray, jax.tree.leaves(tree))):
+            parts += [leaf.real, leaf.imag] if index in self.complex_leaves else [leaf]
+        return concatenate([a.ravel().astype(dtype) for a in parts] or [jnp.zeros(0, dtype)])
 
-    def unflatten(self, vector: Array) -> PyTree:
-        ends = list(accumulate(map(math.prod, self.shapes)))
-        pieces = jnp.split(vector, ends[:-1]) if ends else []
+    def spread(self, leaves: list[Any], dtype: DTypeLike) -> Array:
+        """From real leaves, a vector in which both parts of a complex entry have that value."""
+        twice = [[leaf] * (1 + (i in self.complex_leaves)) for i, leaf in enumerate(leaves)]
+        return Layout.of(twice).flatten(twice, dtype)
+
+    def unflatten(
+        self, vector: Array, join: Callable[[Array, Array], Array] = lax.complex
+    ) -> PyTree:
+        ends = list(accumulate(self._sizes))
+        pieces = list(jnp.split(vector, ends[:-1])) if ends else []
+        for index in self.complex_leaves:
+            pieces[index] = join(*jnp.split(pieces[index], 2))
         return self.structure.unflatten(map(jnp.reshape, pieces, self.shapes))
+
+
+def _is_complex(leaf: Any) -> bool:
+    dtype = getattr(leaf, "dtype", None)
+    return isinstance(leaf, complex) or (isinstance(dtype, np.dtype) and dtype.kind == "c")
 
 
 def is_number(value: object) -> bool:
@@ -46,35 +72,37 @@ def is_number(value: object) -> bool:
     return isinstance(value, int | float | np.number)
 
 
+def _is_scalar(value: object) -> bool:
+    return is_number(value) or isinstance(value, complex)
+
+
 def is_number_list(value: object) -> bool:
     """Whether a value is a list, perhaps nested, that spells out an array."""
     if type(value) is not list or not value:
         return False
-    if all(map(is_number, value)):
+    if all(map(_is_scalar, value)):
         return True
     return all(map(is_number_list, value)) and len({np.shape(row) for row in value}) == 1
 
 
 def as_variables(x0: PyTree) -> PyTree:
-    """x0 with each variable as a float array, all of one precision and at least float32.
+    """x0 with each variable as a real or complex array, all of one precision and at least float32.
 
     Inside an Equinox module only float arrays are variables. Elsewhere, integer arrays, Python
     numbers and lists of numbers are too.
     """
-    if type(x0) is tuple and all(map(is_number, x0)):
+    if type(x0) is tuple and all(map(_is_scalar, x0)):
         x0 = list(x0)
 
     def whole(node: object) -> bool:
         return isinstance(node, eqx.Module) or is_number_list(node)
 
     leaves = jax.tree.leaves(x0)
-    if any(isinstance(leaf, complex) or _is_kind(leaf, jnp.complexfloating) for leaf in leaves):
-        raise TypeError("`x0` is complex. Pass its real and imaginary parts as separate leaves.")
-    given = [leaf.dtype for leaf in leaves if _is_kind(leaf, jnp.floating)]
-    double = not given or np.dtype("float64") in given
-    dtype = jax.dtypes.canonicalize_dtype(np.float64 if double else np.float32)
+    given = [jnp.finfo(leaf.dtype).bits for leaf in leaves if _is_kind(leaf, jnp.inexact)]
+    real = jax.dtypes.canonicalize_dtype(np.float64 if not given or 64 in given else np.float32)
 
     def cast(leaf: Any) -> Any:
+        dtype = np.result_type(real, np.complex64) if np.iscomplexobj(leaf) else real
         if not isinstance(leaf, Array):
             return np.asarray(leaf, dtype)
         return leaf if leaf.dtype == dtype and not leaf.weak_type else leaf.astype(dtype)
@@ -82,7 +110,7 @@ def as_variables(x0: PyTree) -> PyTree:
     def convert(node: Any) -> Any:
         if isinstance(node, eqx.Module):
             return jax.tree.map(lambda v: cast(v) if eqx.is_inexact_array(v) else v, node)
-        numeric = is_number(node) or is_number_list(node) or _is_kind(node, jnp.number)
+        numeric = _is_scalar(node) or is_number_list(node) or _is_kind(node, jnp.number)
         return cast(node) if numeric else node
 
     x0 = jax.tree.map(convert, x0, is_leaf=whole)

@@ -21,9 +21,10 @@ def mended(given: dict[str, Staged], layouts: Layouts, smooth: bool) -> dict[str
     parts = {"equality": layouts.equality, "inequality": layouts.inequality}
     rows = " or ".join(f"`{name}`" for name, part in parts.items() if part.size)
     changed = {}
-    for field, name in (("objective", "`objective`"), ("rows", rows)):
+    first = "`residual`" if "residual" in given else "`objective`"
+    for field, name in (("objective", first), ("residual", first), ("rows", rows)):
         if (own := given.get(field)) is not None:
-            zeros = tuple(map(is_zero, own.constants)) if smooth else None
+            zeros = tuple(map(is_zero, own.constants)) if smooth and field != "residual" else None
             if (found := _mend(own.program, name, zeros)) is not None:
                 used = own.used + [-1] * (found[0].probe is not None)
                 changed[field] = Staged(found[0], [*found[1], *own.constants], used)

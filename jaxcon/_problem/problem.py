@@ -13,7 +13,7 @@ from jax import Array
 from jaxcon._arrays import PyTree
 from jaxcon._linalg.matrix import Pattern
 from jaxcon._problem.bounds import bounded_leaves, read_bounds
-from jaxcon._problem.layout import as_variables
+from jaxcon._problem.layout import Layout, as_variables
 from jaxcon._problem.per_example import Constraint, as_function
 from jaxcon._problem.regularizer import AbstractRegularizer, check_regularizer
 
@@ -75,11 +75,16 @@ class Problem(eqx.Module):
         self.objective, self.equality, self.inequality = objective, equality, inequality
         self.regularizer, self.gradient, self.key = regularizer, gradient, key
         self.x0 = as_variables(x0)
+        variables = eqx.filter(self.x0, eqx.is_inexact_array)
+        if not (gradient is None and regularizer is None) and Layout.of(variables).complex_leaves:
+            raise TypeError(
+                "`x0` is complex, which `gradient` and `regularizer` do not take. Pass its real "
+                "and imaginary parts as separate leaves."
+            )
         self.args = as_data(args)
         self._sparsity = read_sparsity(sparsity)
         self._lower, self._upper = read_bounds(bounds, self.x0)
         if regularizer is not None:
-            variables = eqx.filter(self.x0, eqx.is_inexact_array)
             check_regularizer(regularizer, variables, bounded_leaves(self._lower, self._upper))
 
 

@@ -35,7 +35,12 @@ class _HalfSquaredDistance(eqx.Module):
 
     def __call__(self, x: PyTree, *args: Any) -> Array:
         pairs = zip(_variables(x), self.point, strict=True)
-        return sum(jnp.sum(jnp.square(leaf - target)) for leaf, target in pairs) / 2  # type: ignore[return-value]
+        return sum(_squared_norm(leaf - target) for leaf, target in pairs) / 2  # type: ignore[return-value]
+
+
+def _squared_norm(array: Array) -> Array:
+    parts = (array.real, array.imag) if jnp.iscomplexobj(array) else (array,)
+    return sum(jnp.sum(jnp.square(part)) for part in parts)  # type: ignore[return-value]
 
 
 def project(

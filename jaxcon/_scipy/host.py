@@ -32,6 +32,7 @@ class HostFunction:
 
     Attributes:
         calls: How often `function` has been called.
+        evaluations: How many of those calls were not for finite differences.
         derivatives: How many Jacobians have been formed.
         error: What the user's code raised under the solver. From then on, all results are NaN.
     """
@@ -40,7 +41,7 @@ class HostFunction:
         self, name: str, function: Callable[..., Any], jac: Any, differences: Differences
     ) -> None:
         self.name, self.function, self.jac, self.differences = name, function, jac, differences
-        self.calls = self.derivatives = 0
+        self.calls = self.evaluations = self.derivatives = 0
         self.error: BaseException | None = None
         self.first_value = np.zeros(0)
         self._results: dict[bytes, tuple[np.ndarray, Any]] = {}
@@ -58,8 +59,8 @@ class HostFunction:
         _LIVE[number] = self
         return functools.partial(_value, len(self.first_value), np.array([number], np.uint32))
 
-    def _call(self, x: np.ndarray) -> Any:
-        self.calls += 1
+    def _call(self, x: np.ndarray, for_value: bool = True) -> Any:
+        self.calls, self.evaluations = self.calls + 1, self.evaluations + for_value
         return self.function(x.copy())
 
     def _read(self, given: Any) -> tuple[np.ndarray, Any]:
@@ -106,7 +107,7 @@ class HostFunction:
 
     def _differenced(self, x: np.ndarray, stretch: float) -> np.ndarray:
         def once(x: np.ndarray) -> np.ndarray:
-            return self._read(self._call(x))[0]
+            return self._read(self._call(x, for_value=False))[0]
 
         return self.differences.jacobian(once, x, self.value(x), self.first_value, stretch)
 

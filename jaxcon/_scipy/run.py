@@ -2,12 +2,14 @@
 
 import dataclasses
 import functools
+import inspect
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.optimize
 from jax import Array
 
 from jaxcon import _search
@@ -77,6 +79,43 @@ def run(
     return Outcome(_without_residue(problem, solution), problem, interrupted)
 
 
+def as_monitor(
+    callback: Callable[..., Any] | None,
+    method: str | None,
+    figures: Callable[[np.ndarray], dict[str, Any]],
+) -> Callable[[State], bool]:
+    """A function that shows the callback a state, and returns whether it asks to stop."""
+    if callback is None:
+        return lambda _: False
+    try:
+        takes_result = set(inspect.signature(callback).parameters) == {"intermediate_result"}
+    except ValueError:
+        takes_result = False
+
+    def stops(state: State) -> bool:
+        x, iterations = np.array(state.iterate), max(int(state.steps), 1)
+        result = scipy.optimize.OptimizeResult(
+            figures(x),
+            x=x,
+            nit=iterations,
+            niter=iterations,
+            optimality=float(state.stationarity),
+            constr_violation=float(state.violation),
+        )
+        try:
+            if takes_result:
+                callback(intermediate_result=result)
+            elif method == "trust-constr":
+                return bool(callback(x, result))
+            else:
+                callback(x)
+        except StopIteration:
+            return True
+        return False
+
+    return stops
+
+
 def _without_residue(problem: FlatProblem, solution: Solution) -> Solution:
     """With zero for each variable that is only the rounding of its start, if that is no worse."""
     x, start = np.asarray(solution.x), np.asarray(problem.start)
@@ -134,6 +173,6 @@ def _conclude(
 ) -> tuple[Solution, Array | None, Array]:
     """The solution, any BFGS model, and whether the solution is that of smoothed kinks."""
     state, point, verdict, certificate = _search.conclude(solver, problem, state, resumed=False)
-    model = None if state.method.memory is None else state.method.memory.hessian
+    model = None if state.method.model is None else state.method.model.hessian
     smoothed = jnp.asarray(False) if certificate is None else jnp.any(certificate.widths > 0)
     return to_solution(problem, state, point, verdict), model, smoothed

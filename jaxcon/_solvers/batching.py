@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 
-from jaxcon._linalg.cholesky import UNROLLED
+from jaxcon._linalg.cholesky import UNROLLED_IN_BATCH
 from jaxcon._platform import on_one_cpu
 from jaxcon._problem.flat import FlatProblem
 
@@ -23,7 +23,7 @@ def suits_lanes_last(problem: FlatProblem) -> bool:
         return False
     if problem.storage in ("banded", "sparse"):
         return problem.element_data is not None
-    return problem.storage == "dense" and problem.size <= UNROLLED
+    return problem.storage == "dense" and problem.size <= UNROLLED_IN_BATCH
 
 
 def automatic_chunk_size(problem: FlatProblem) -> int | None:

@@ -1,7 +1,7 @@
 """Judging the point that a solver ends on, and returning it in the user's pytrees."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -176,7 +176,9 @@ def _diagnose(
     tolerance: Array,
 ) -> Diagnosis:
     def named(values: Array) -> dict[str, PyTree]:
-        return dict(zip(("equality", "inequality"), split_rows(problem, values), strict=True))
+        return dict(
+            zip(("equality", "inequality"), split_rows(problem, values, jnp.maximum), strict=True)
+        )
 
     def broken(values: Array) -> Array:
         return ~jnp.all(jnp.isfinite(values))
@@ -185,7 +187,7 @@ def _diagnose(
     rows = named(jnp.where(excess > limits, excess, 0))
     if problem.has_lower and problem.has_upper:
         rows["bounds (lower > upper) of x"] = problem.layouts.x.unflatten(
-            jnp.maximum(problem.lower - problem.upper, 0)
+            jnp.maximum(problem.lower - problem.upper, 0), jnp.maximum
         )
     non_finite = named(~jnp.isfinite(constraints)) | {
         "x0 or bounds": broken(point.x),
@@ -203,10 +205,10 @@ def _diagnose(
     return Diagnosis(rows, non_finite, tolerance, mismatch)
 
 
-def split_rows(problem: FlatProblem, values: Array) -> tuple[PyTree, PyTree]:
+def split_rows(problem: FlatProblem, values: Array, *join: Any) -> tuple[PyTree, PyTree]:
     """One value for each row, as the pytrees of the equalities and the inequalities."""
     return (
-        problem.layouts.equality.unflatten(values[: problem.num_equalities]),
+        problem.layouts.equality.unflatten(values[: problem.num_equalities], *join),
         problem.layouts.inequality.unflatten(values[problem.num_equalities :]),
     )
 
@@ -243,4 +245,4 @@ def variables_only(solution: Solution | None) -> Solution | None:
         return None
     if not isinstance(solution, Solution):
         raise TypeError("`warm_start` must be an earlier Solution. Pass a starting point as `x0`.")
-    return dataclasses.replace(solution, x=eqx.filter(solution.x, eqx.is_inexact_array))
+    return solution._extended(Solution, x=eqx.filter(solution.x, eqx.is_inexact_array))

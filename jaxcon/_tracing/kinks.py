@@ -1,6 +1,6 @@
 """Finding the kinks of a program that its derivative in x passes through."""
 
-import os
+import math
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcon._tracing.interpolation import is_interpolation, name_in_jax
 from jaxcon._tracing.operations import (
     Body,
     Opened,
@@ -15,21 +16,27 @@ from jaxcon._tracing.operations import (
     Value,
     calls,
     inputs_of,
+    needed_for,
     read,
     scan_operands,
 )
 from jaxcon._tracing.table import Form, Slope
 
 # Other functions with a rule of their own are smooth as a whole, or want that rule.
-_KINKED_RULES, _JAX = ("relu", "relu6"), os.path.join(os.path.dirname(jax.__file__), "")
+_KINKED_RULES = "relu", "relu6"
+_FINITE_SLOPES = Slope.LINEAR, Slope.PRODUCT, Slope.KINKED
 
 
 class Site(NamedTuple):
     """An operation that is a kink of some `kind`, or a scan or a cond whose `bodies` hold some."""
 
-    size: int  # The number of entries that have a kink, each pass of a loop counted apart.
+    shape: tuple[int, ...]  # Of its widths, each pass of a loop counted apart.
     kind: str = ""
     bodies: Sequence["Kinked"] = ()
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
 
 
 class Kinked(NamedTuple):
@@ -41,6 +48,12 @@ class Kinked(NamedTuple):
     @property
     def size(self) -> int:
         return sum(site.size for site in self.sites.values())
+
+    @property
+    def has_choices(self) -> bool:
+        """Whether any is a `where`."""
+        inner = (body.has_choices for site in self.sites.values() for body in site.bodies)
+        return any(site.kind == "where" for site in self.sites.values()) or any(inner)
 
 
 def find_kinks(jaxpr: Any, zeros: Sequence[bool]) -> Kinked:
@@ -59,30 +72,42 @@ def is_zero(value: Any) -> bool:
 
 
 def _opens(operation: Operation) -> Opened:
-    if operation.name == "custom_jvp_call" and operation.varies:
-        body = operation.params["call_jaxpr"]
-        origin = body.jaxpr.debug_info
-        if origin.func_name in _KINKED_RULES and (origin.func_filename or "").startswith(_JAX):
-            return body, operation.inputs
-    return calls(operation) if operation.varies else None
+    if not operation.varies or is_interpolation(operation):
+        return None
+    if operation.name == "custom_jvp_call" and name_in_jax(operation) in _KINKED_RULES:
+        return operation.params["call_jaxpr"], operation.inputs
+    return calls(operation)
 
 
 def _marked(body: Body) -> Kinked:
     """A kink that only a comparison or a `stop_gradient` reads is none of the function's."""
     needed, sites = {value for value in body.outputs if value.varies}, []
+    differentiated = set(needed_for(body.outputs, lambda value: value.varies))
     for operation in reversed(body.operations):
         if needed.intersection(operation.outputs):
-            sites.append((operation, _site(operation)))
+            sites.append((operation, _site(operation, differentiated)))
             needed.update(value for value in operation.inputs if value.varies)
     return Kinked(body, {operation: site for operation, site in reversed(sites) if site.size})
 
 
-def _site(operation: Operation) -> Site:
-    if kind := _kind(operation):
-        return Site(operation.outputs[0].size, kind)
+def _site(operation: Operation, differentiated: set[Operation]) -> Site:
+    shape = operation.outputs[0].shape
+    if operation.name == "jit" and operation.varies:  # All others have been opened.
+        return Site(shape, "interp")
+    if (kind := _kind(operation)) in (
+        "sort",
+        "top_k",
+    ):  # One width serves all that is sorted.
+        axis = operation.params["dimension" if kind == "sort" else "axis"]
+        return Site(shape[:axis] + shape[axis + 1 :], kind)
+    if kind:
+        return Site(shape, kind)
+    if operation.name == "select_n" and (compared := _compared(operation, differentiated)):
+        operation.inputs = [*compared, *operation.inputs]
+        return Site((2, *shape), "where")
     bodies = list(map(_marked, _bodies(operation)))
     passes = operation.params["length"] if operation.name == "scan" else 1
-    return Site(passes * sum(body.size for body in bodies), "", bodies)
+    return Site((passes, sum(body.size for body in bodies)), "", bodies)
 
 
 def _bodies(operation: Operation) -> list[Body]:
@@ -115,12 +140,35 @@ def _kind(operation: Operation) -> str:
         return "clamp"
     if name == "abs" and all(term and term.name == "exp" for term in _terms(first)):
         return ""  # As in `logsumexp`.
+    if name in ("sort", "top_k"):
+        length = first.shape[operation.params["dimension" if name == "sort" else "axis"]]
+        return name if len(operation.inputs) == 1 and length > 1 else ""
     if operation.slope is Slope.KINKED:
         return "" if operation.form is Form.REDUCTION and first.size <= result.size else name
     if (name == "sqrt" or _has_exponent(operation, 0.5)) and all(map(_is_square, _terms(first))):
         operation.inputs = [first]
         return "norm"
     return ""
+
+
+def _compared(choice: Operation, differentiated: set[Operation]) -> list[Value]:
+    """(a, b), if it chooses its last operand where a is above b, and either of the two varies.
+
+    Rounding it differentiates them. That must bring in no slope that could be infinite.
+    """
+    which, result = choice.inputs[0].source, choice.outputs[0]
+    if which is None or which.name not in ("gt", "ge", "lt", "le") or not which.varies:
+        return []
+    if len(choice.inputs) != 3 or result.dtype.kind != "f":
+        return []
+    if any(
+        v.dtype != result.dtype or len(v.shape) not in (0, len(result.shape)) for v in which.inputs
+    ):
+        return []
+    new = needed_for(which.inputs, lambda v: v.varies and v.source not in differentiated)
+    if not all(own.slope in _FINITE_SLOPES or _is_square(own) for own in new):
+        return []
+    return which.inputs[:: 1 if which.name.startswith("g") else -1]
 
 
 def _as_clip(operation: Operation) -> list[Value] | None:

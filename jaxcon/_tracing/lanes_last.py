@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcon._arrays import PyTree, computed_once
+from jaxcon._linalg.cholesky import UNROLLED_IN_BATCH, unrolled_cholesky, unrolled_substitution
 from jaxcon._tracing.operations import Operation, Unreadable, Value, needed_for, read
 from jaxcon._tracing.table import Form
 
@@ -29,6 +30,19 @@ def _fold(combine: Callable[[Array, Array], Array], rows: Array) -> Array:
     return rows[0]
 
 
+def _sum_in_parts(array: Array, axis: int) -> Array:
+    """A product with ones would first transpose it."""
+    while (count := array.shape[axis]) > 1:
+        length = -(-count // _FOLD)
+        padding = [(0, -count % length * (other == axis)) for other in range(array.ndim)]
+        padded = jnp.pad(array, padding)
+        starts = range(0, count, length)
+        array = functools.reduce(
+            jnp.add, (lax.slice_in_dim(padded, k, k + length, 1, axis) for k in starts)
+        )
+    return array.squeeze(axis)
+
+
 # XLA's own reductions of floats along a leading axis take two to twenty times as long as these.
 _FOLD = 8
 _FOLDS: dict[str, Callable[[Array], Array]] = {
@@ -36,6 +50,24 @@ _FOLDS: dict[str, Callable[[Array], Array]] = {
     "reduce_max": functools.partial(_fold, jnp.maximum),
     "reduce_min": functools.partial(_fold, jnp.minimum),
 }
+
+
+def _type_of(value: Value) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(value.shape, value.dtype)
+
+
+def _unrolled(operation: Operation) -> Callable[..., Array] | None:
+    """What stands in for a call of LAPACK on one small matrix, which takes a member at a time."""
+    matrix, params = operation.inputs[0], operation.params
+    if len(matrix.shape) != 2 or not 0 < matrix.shape[0] <= UNROLLED_IN_BATCH:
+        return None
+    if operation.name == "cholesky" and matrix.dtype.kind == "f":
+        return lambda matrix: (factor := unrolled_cholesky(matrix)) + 0 * factor[-1, -1]
+    if operation.name == "triangular_solve" and matrix.dtype.kind == "f":
+        is_plain = params["left_side"] and params["lower"] and not params["unit_diagonal"]
+        solve = functools.partial(unrolled_substitution, transposed=params["transpose_a"])
+        return solve if is_plain else None
+    return None
 
 
 def map_lanes_last(function: Callable[..., PyTree], is_batched: PyTree) -> Callable[..., PyTree]:
@@ -112,6 +144,12 @@ class _Lanes:
         )
         if name in _FOLDS and is_vector and tuple(params["axes"]) == (0,):
             return [_FOLDS[name](arrays[0])]
+        if name == "reduce_sum" and first.is_inexact and len(params["axes"]) == 1:
+            (axis,) = params["axes"]
+            if first.shape[axis] > _FOLD:
+                return [_sum_in_parts(arrays[0], axis)]
+        if (unrolled := _unrolled(operation)) is not None:
+            return self.run(jax.make_jaxpr(unrolled)(*map(_type_of, inputs)), arrays)
         if form is Form.REDUCTION or name in _BY_LEADING_AXES:
             return bind(*spread)
         if name == "broadcast_in_dim":

@@ -31,17 +31,18 @@ class Program:
         # If it has been `smoothed`: that of its kinks, and the user's own.
         self.probe: Program | None = None
         self.original: Program | None = None
+        self.has_choices = False
 
     def __call__(self, data: Sequence[Array], *inputs: Array) -> Array:
-        return self._call(*data, *inputs)
+        return self.outputs(*data, *inputs)[0]
 
     @functools.cached_property
-    def _call(self) -> Callable[..., Array]:
+    def outputs(self) -> Callable[..., list[Array]]:
         """One `jit` for every place that calls it, so that JAX derives each derivative once."""
         jaxpr = self.jaxpr
 
-        def function(*inputs: Array) -> Array:
-            return jax.core.eval_jaxpr(jaxpr, [], *inputs)[0]
+        def function(*inputs: Array) -> list[Array]:
+            return jax.core.eval_jaxpr(jaxpr, [], *inputs)
 
         return jax.jit(function)
 
@@ -75,14 +76,14 @@ class Program:
         return any(hasattr(effect, "name") for effect in self.jaxpr.effects)
 
 
-def only_output(jaxpr: core.Jaxpr, index: int) -> Program:
+def only_outputs(jaxpr: core.Jaxpr, chosen: slice) -> Program:
     """With its constants as inputs, and without the equations that only other outputs need."""
-    needed, kept = {id(jaxpr.outvars[index])}, []
+    needed, kept = set(map(id, jaxpr.outvars[chosen])), []
     for equation in reversed(jaxpr.eqns):
         if equation.effects or needed.intersection(map(id, equation.outvars)):
             needed.update(map(id, equation.invars))
             kept.append(equation)
-    inputs, outputs = [*jaxpr.constvars, *jaxpr.invars], [jaxpr.outvars[index]]
+    inputs, outputs = [*jaxpr.constvars, *jaxpr.invars], jaxpr.outvars[chosen]
     return Program(jaxpr.replace(constvars=[], invars=inputs, outvars=outputs, eqns=kept[::-1]))
 
 
@@ -95,7 +96,7 @@ class Staged(NamedTuple):
 
 
 def stage(
-    function: Callable[..., Array], arguments: Sequence[Any], *inputs: Any, scalars: bool = False
+    function: Callable[..., Any], arguments: Sequence[Any], *inputs: Any, scalars: bool = False
 ) -> Staged:
     """Trace `function(arguments, *inputs)`. With `scalars`, its Python floats become data too."""
     closed = jax.make_jaxpr(lambda *given: function(*given))(list(arguments), *inputs)

@@ -245,6 +245,8 @@ _add(
     "custom_call_api_version legacy_backend_config attributes",
     numpy=arithmetic.host_target,
 )
+_add("sort", Form.OTHER, Slope.OTHER, "dimension", "is_stable num_keys")
+_add("top_k", Form.OTHER, Slope.OTHER, "k axis", "is_stable")
 _add("svd", Form.OTHER, Slope.OTHER, "full_matrices compute_uv subset_by_index", "algorithm")
 
 _add(

@@ -6,7 +6,7 @@ Numbers in brackets are equations of Wächter and Biegler, Math. Program. 106 (2
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcon._arrays import epsilon, norm
+from jaxcon._arrays import dot, epsilon, norm
 from jaxcon._linalg.matrix import absolute
 from jaxcon._solvers.primal_dual.state import Filter
 from jaxcon._solvers.primal_dual.subproblem import Direction, Subproblem
@@ -21,6 +21,7 @@ _VIOLATION_DECREASE = 1e-2
 _MOST_RISE = 1e3  # Of the objective, relative to its size, for any fall in the violation.
 # A step by the filter halves the ceiling on the violation, down to this many times the violation.
 _CEILING_ROOM = 10.0
+_MODEL_ERROR = 0.1  # Of the model's terms. Beyond it, the model no longer holds.
 # Roundings that are forgiven: of the objective, of each row's terms, and of x.
 _OBJECTIVE_ULPS, _ROW_ULPS, _STEP_ULPS = 10, 2, 50
 
@@ -56,7 +57,7 @@ class Acceptance:
 
         must_descend = _switching_condition(length, self.objective_slope, sub.violation)
         descends = value <= objective + _ARMIJO * length * self.objective_slope + self.noise
-        trades = violation <= (1 - _VIOLATION_DECREASE * length) * sub.violation
+        trades = violation < (1 - _VIOLATION_DECREASE * length) * sub.violation
         trades |= value <= objective - _MARGIN * sub.violation - self.noise
         by_filter = (
             jnp.where(must_descend, descends, trades)
@@ -68,6 +69,20 @@ class Acceptance:
         taken = (by_merit | by_filter | negligible) & jnp.isfinite(merit)
         taken &= violation <= jnp.maximum(earlier.ceiling, sub.violation)
         return taken, ~by_merit & ~must_descend
+
+    def leaps_uphill(self, x: Array, objective: Array) -> Array:
+        """Whether a long step from a feasible point raises the objective, and not as foretold.
+
+        A barrier may pay for it, but it has left the basin that the model describes.
+        """
+        start, point = self.sub.iterate.x, self.sub.point
+        step, rise = x - start, objective - point.objective
+        first, second = dot(point.gradient, step), dot(step, point.hessian.matvec(step)) / 2
+        unforeseen = jnp.abs(rise - first - second) > _MODEL_ERROR * (
+            jnp.abs(first) + jnp.abs(second)
+        )
+        is_long = jnp.any(jnp.abs(step) > jnp.maximum(jnp.abs(start), 1))
+        return (self.sub.violation < _NEARLY_FEASIBLE) & is_long & (rise > 0) & unforeseen
 
     def grown_filter(self) -> Filter:
         """(22): with the iterate in place of the oldest entry."""

@@ -107,9 +107,14 @@ def _least_curvature(
         left, vector, _, _ = carry
         image, dy = sub.system.solve(factor, vector, zeros)
         size = norm(image)
-        return left - 1, image / size, dy / size, dot(vector, image) / size**2 - shift
+        return left - 1, image / size, dy / size, dot(vector - shift * image, image) / size**2
 
     seed = jnp.where(sub.view.movable, scatter_pattern(sub.iterate.x), 0)
-    start = jnp.where(wanted, jnp.int32(_INVERSE_ITERATIONS), 0), seed, zeros, 0 * shift
+    start = (
+        jnp.where(wanted, jnp.int32(_INVERSE_ITERATIONS), 0),
+        seed,
+        zeros,
+        sub.view.problem.zeros(),
+    )
     _, dx, dy, curvature = while_loop(lambda carry: carry[0] > 0, iterate, start)
     return sub.with_gaps(dx, dy)._replace(multipliers=zeros), curvature

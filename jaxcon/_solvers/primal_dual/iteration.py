@@ -10,7 +10,13 @@ from jaxcon._linalg.kkt import correct_inertia
 from jaxcon._problem import componentwise
 from jaxcon._problem.flat import Expansion, FlatProblem
 from jaxcon._problem.scaling import natural_units, probe_curvatures
-from jaxcon._solvers.primal_dual import directions, measurement, quasi_newton, supervision
+from jaxcon._solvers.primal_dual import (
+    directions,
+    measurement,
+    quasi_newton,
+    supervision,
+    trust_region,
+)
 from jaxcon._solvers.primal_dual.acceptance import Acceptance
 from jaxcon._solvers.primal_dual.measurement import Measurement
 from jaxcon._solvers.primal_dual.opening import open_attempt
@@ -50,6 +56,13 @@ def next_expansion(problem: FlatProblem, state: State) -> tuple[Array, Array]:
     return state.iterate.x * state.units.variables, multipliers
 
 
+def with_curvature(problem: FlatProblem, state: State, wanted: Array | bool = False) -> FlatProblem:
+    """With the Hessian that the next iteration needs; or the exact one, if that is `wanted`."""
+    if state.region is None or state.model is not None:
+        return problem
+    return problem.with_curvature(state.region.exact | wanted)
+
+
 def advance(
     problem: FlatProblem, state: State, point: Expansion, budget: Budget, settings: Settings
 ) -> tuple[State, Report]:
@@ -57,14 +70,15 @@ def advance(
     fresh, tolerance = state.attempt.age == 0, settings.tolerance
     (x, tilted), view = next_expansion(problem, state), Scaled(problem, state.units)
     multipliers = view.user_multipliers(state.iterate)
-    if state.memory is not None:
-        given = state.memory, x, tilted, state.units, fresh
-        point, memory = quasi_newton.with_model(problem, point, *given)
-        state = state._replace(memory=memory)
+    if state.model is not None:
+        anew = fresh if state.region is None else fresh | ~state.region.exact
+        given = state.model, x, tilted, state.units, anew
+        point, model = quasi_newton.with_model(problem, point, *given)
+        state = state.with_model(model)
     warm = fresh & (largest(multipliers) + largest(state.iterate.duals) > 0)
 
     def reopen(state: State) -> State:
-        if state.memory is None:
+        if state.model is None or state.region is not None:
             curvatures = point.hessian.diagonal()
         else:
             curvatures = probe_curvatures(problem.gradient, x, problem.lower, problem.upper)
@@ -84,7 +98,9 @@ def advance(
     point = point._replace(hessian=point.hessian.map(lambda entry, *_: finite_or(entry, 0.0), x, x))
     finite = all_finite(point.objective, point.gradient, point.constraints, point.jacobian)
     pushed = fresh & jnp.any(state.iterate.x * state.units.variables != x)
-    pushed |= fresh & (state.memory is not None)  # The first model was in the old units.
+    pushed |= fresh & (
+        state.model is not None and state.region is None
+    )  # The first model was in the old units.
 
     moving = budget.live & finite & ~pushed
     step = _newton_step(view, point, state, settings, measured, moving)
@@ -131,8 +147,14 @@ def _newton_step(
     sub = Subproblem(view, point, iterate, weights, settings, floors.faint_curvature, exact)
 
     small = measured.report.residuals.error <= tolerance.target
-    damping = jnp.where(small, 0, weights.damping)
-    factor, shift, tries, ok = correct_inertia(sub.system, damping, weights.last_shift, live)
+    if (region := state.region) is None:
+        damping = jnp.where(small, 0, weights.damping)
+        found = correct_inertia(sub.system, damping, weights.last_shift, live)
+    else:
+        region = trust_region.at_iterate(region, sub)
+        linear = problem.squares is not None and problem.squares.is_linear
+        found = trust_region.factorize(sub, region, small | linear, live)
+    factor, shift, tries, ok = found
     live &= ok
     convex = tries == 1  # Elsewhere the bolder rules mislead.
     if settings.adaptive:
@@ -157,20 +179,30 @@ def _newton_step(
     converged = small & (seen <= relative.target) & (error <= relative.accept)
     indefinite = live & (tries > 1) & (attempt.escapes < _MOST_ESCAPES)
     direction, saddle = directions.off_saddle(sub, factor, newton, shift, indefinite)
-
     earlier = state.filter._replace(violations=jnp.where(changed, jnp.inf, state.filter.violations))
     near = jnp.isfinite(measured.dual_error)
     variation = jnp.where(near, measured.sizes.variation / state.units.objective, 0)
+    bend = None
+    if region is not None:
+        converged &= region.exact  # Gauss-Newton's Hessian cannot tell a saddle from a minimum.
+        variation += trust_region.size_of_terms(sub)
+        bend = trust_region.bend_of(sub, factor, region, newton)
     acceptance = Acceptance(sub, direction, earlier, variation)
-    outcome = search(sub, factor, direction, acceptance, live & (saddle | ~converged))
+    outcome = search(sub, factor, direction, bend, acceptance, live & (saddle | ~converged))
     outcome = outcome._replace(cut=jnp.where(saddle, 1, outcome.cut))
     feasible = measured.report.residuals.infeasibility <= tolerance.accept
     weights = sub.weights._replace(
         barrier=next_barrier(sub, outcome, floors.barrier, feasible),
         penalty=steered_penalty(sub, newton, outcome, unbalanced, floors.violation, first, convex),
-        damping=next_damping(weights.damping, newton, outcome),
-        last_shift=jnp.where(tries > 1, shift, weights.last_shift),
     )
+    if region is None:
+        weights = weights._replace(
+            damping=next_damping(weights.damping, newton, outcome),
+            last_shift=jnp.where(tries > 1, shift, weights.last_shift),
+        )
+    else:
+        region = trust_region.after_step(region, sub, found, newton, outcome, near)
+        state = state._replace(memory=region)
     stepped = state._replace(iterate=outcome.iterate, weights=weights, filter=outcome.filter)
     unsolved = live & ~all_finite(newton.x) & (settings.linear_solver is not None)
     return Step(stepped, error, converged, outcome.accepted, saddle & outcome.accepted, unsolved)

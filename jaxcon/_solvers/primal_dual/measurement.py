@@ -51,7 +51,7 @@ def measure(
         view = Scaled(problem, state.units)
         tilts = view.pad(view.inequalities(state.units.objective / state.units.rows))
         sizes = sizes.without_forces(point.jacobian, TILT * state.weights.barrier * tilts)
-    rounding = _GRADIENT_ROUNDING * epsilon(x) * sizes.curvature * float(state.memory is None)
+    rounding = _GRADIENT_ROUNDING * epsilon(x) * sizes.curvature * float(state.model is None)
     units = state.units
     forces, scaled = multipliers * units.rows, point.gradient * units.variables
     scaled = jnp.where(problem.lower < problem.upper, scaled, 0)
@@ -73,7 +73,7 @@ def measure(
 
     def backward_error(_: tuple[Array, Array]) -> tuple[Array, Array]:
         own = sizes
-        if state.memory is not None:  # The model knows nothing of directions that it has not tried.
+        if state.model is not None:  # The model knows nothing of directions that it has not tried.
             gradient_at = functools.partial(problem.lagrangian_gradient, multipliers=multipliers)
             own = componentwise.sizes_from_probes(
                 problem, x, point.gradient, gradient_at, state.units

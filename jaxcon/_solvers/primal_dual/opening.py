@@ -6,12 +6,13 @@ from jax import Array
 from jaxcon._arrays import finite_or, largest, norm, select
 from jaxcon._problem.flat import Expansion, FlatProblem
 from jaxcon._problem.scaling import Units
-from jaxcon._solvers.primal_dual.quasi_newton import blank_memory
+from jaxcon._solvers.primal_dual.quasi_newton import Memory, blank_memory
 from jaxcon._solvers.primal_dual.state import (
     PENALTY,
     Attempt,
     Filter,
     Iterate,
+    Region,
     Scaled,
     Settings,
     State,
@@ -44,7 +45,7 @@ def initial_state(problem: FlatProblem, warm: WarmStart | None, quasi_newton: bo
     warm = warm or WarmStart(rows, problem.zeros(problem.size), problem.zeros(problem.size))
     duals = view.join(warm.lower, warm.upper, view.inequalities(warm.multipliers))
     equality_multipliers = warm.multipliers[: problem.num_equalities]
-    entries = problem.zeros(_FILTER_SIZE)
+    entries, model = problem.zeros(_FILTER_SIZE), blank_memory(problem) if quasi_newton else None
     return State(
         iterate=Iterate(problem.start, equality_multipliers, jnp.ones_like(duals), duals),
         units=units,
@@ -63,8 +64,12 @@ def initial_state(problem: FlatProblem, warm: WarmStart | None, quasi_newton: bo
             least_violating=problem.start,
             was_stuck=jnp.asarray(False),
         ),
-        memory=blank_memory(problem) if quasi_newton else None,
+        memory=model if problem.squares is None else _first_region(problem, model),
     )
+
+
+def _first_region(problem: FlatProblem, model: Memory | None) -> Region:
+    return Region(problem.zeros(), problem.zeros(problem.size), jnp.asarray(False), model)
 
 
 def open_attempt(
@@ -129,6 +134,9 @@ def open_attempt(
     damping = jnp.where(warm, 0, zero + _FIRST_DAMPING * (view.num_slacks > 0))
     empty = jnp.full_like(state.filter.violations, jnp.inf)
     ceiling = _CEILING * jnp.maximum(1, norm(constraints + view.pad(slacks)))
+    if state.region is not None:
+        first = _first_region(problem, state.model)
+        state = state._replace(memory=first._replace(exact=state.region.exact))
     return state._replace(
         iterate=iterate,
         units=units,

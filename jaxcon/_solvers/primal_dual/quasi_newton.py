@@ -44,7 +44,10 @@ def with_model(
     units: Units,
     fresh: Array,
 ) -> tuple[Expansion, Memory]:
-    """The first derivatives at x, with the updated model as their Hessian."""
+    """The first derivatives at x, with the updated model as their Hessian.
+
+    That of a sum of squares starts from Gauss-Newton's, which the point holds.
+    """
     gradient, jacobian = point.gradient, Dense(point.jacobian.dense())
     step = x - memory.x
     change = gradient - memory.gradient
@@ -54,9 +57,10 @@ def with_model(
     # The first pair sets the size of the initial model.
     size = ratio(norm(change * units.variables), norm(step / units.variables))
     size = jnp.where(fresh | (size <= 0), units.objective, size)
-    model = jnp.where(
-        fresh | (memory.updates == 0), jnp.diag(size / units.variables**2), memory.hessian
+    first = (
+        jnp.diag(size / units.variables**2) if problem.squares is None else point.hessian.dense()
     )
+    model = jnp.where(fresh | (memory.updates == 0), first, memory.hessian)
     image = Dense(model).matvec(step)
     modelled, measured = dot(step, image), dot(step, change)
     least = _LEAST_CURVATURE * modelled

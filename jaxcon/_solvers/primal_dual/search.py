@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcon._arrays import PyTree, epsilon, largest, norm, select, when, while_loop
+from jaxcon._arrays import PyTree, add, epsilon, largest, norm, select, when, while_loop
 from jaxcon._solvers.primal_dual.acceptance import Acceptance
 from jaxcon._solvers.primal_dual.state import Filter, Iterate
 from jaxcon._solvers.primal_dual.subproblem import Direction, Subproblem
@@ -26,6 +26,7 @@ class Trial(NamedTuple):
     x: Array
     gaps: Array
     residual: Array  # Before the slacks were reset.
+    merit: Array
     accepted: Array
     grows_filter: Array
 
@@ -36,19 +37,34 @@ class Outcome(NamedTuple):
     accepted: Array
     room: Array  # The longest step that the bounds allow.
     cut: Array  # The step's length over that; 1 if corrected.
-    slope: Array  # Of the merit function.
+    slope: Array  # Of the merit function,
+    fall: Array  # how much that fell,
+    noise: Array  # and how much of a fall rounding explains.
+    traded: Array  # Whether only the filter took the step.
 
 
 def search(
-    sub: Subproblem, factor: PyTree, newton: Direction, acceptance: Acceptance, live: Array
+    sub: Subproblem,
+    factor: PyTree,
+    newton: Direction,
+    bend: Direction | None,
+    acceptance: Acceptance,
+    live: Array,
 ) -> Outcome:
+    """With a `bend`, a step of length t is t newton + t² bend."""
     view, start = sub.view, sub.iterate
 
     def longest(direction: Direction) -> Array:
         reach = _REACH * (1 + largest(start.x)) / largest(direction.x)
         return jnp.minimum(sub.primal_length(direction), reach)
 
-    full = longest(newton)
+    def curved(length: Array | float) -> Direction:
+        return newton if bend is None else add(newton, bend, length)
+
+    full, room = longest(newton), sub.primal_length(newton)
+    if bend is not None:
+        full = jnp.minimum(full, longest(curved(full)))
+        room = jnp.minimum(room, sub.primal_length(curved(room)))
 
     def correct(trial: Trial) -> Trial:
         error = trial.residual - sub.residual - full * sub.residual_change(newton)
@@ -60,32 +76,35 @@ def search(
         correcting = live & ~trial.accepted & (trial.halvings == 1) & ~trial.corrected
         correcting &= (left >= sub.violation / 2) & jnp.isfinite(left)
         halved = full * 0.5 ** trial.halvings.astype(full.dtype)
-        trial = trial._replace(direction=newton, length=halved)
+        trial = trial._replace(direction=curved(halved), length=halved)
         if view.problem.num_rows:
             trial = when(correcting, correct, trial)
         else:
             correcting &= False
         x, gaps, value, raw, residual = _move(sub, trial.direction, trial.length)
-        accepted, grows_filter = acceptance.judge(
-            jnp.where(correcting, full, trial.length),
-            x,
+        leaps = acceptance.leaps_uphill(x, value)
+        value, length = (
             sub.barrier_objective(value, x, gaps),
-            residual,
+            jnp.where(correcting, full, trial.length),
         )
+        accepted, grows_filter = acceptance.judge(length, x, value, residual)
         return trial._replace(
             halvings=jnp.where(correcting, trial.halvings, trial.halvings + 1),
             corrected=correcting,
             x=x,
             gaps=gaps,
             residual=raw,
-            accepted=accepted,
+            merit=value + sub.penalty_terms(residual),
+            accepted=accepted & ~leaps,
             grows_filter=grows_filter,
         )
 
     no = jnp.asarray(False)
-    trial = Trial(jnp.int32(0), no, full, newton, start.x, start.gaps, sub.residual, no, no)
+    trial = Trial(
+        jnp.int32(0), no, full, newton, start.x, start.gaps, sub.residual, acceptance.merit, no, no
+    )
     trial = while_loop(lambda t: live & ~t.accepted & (t.halvings < _TRIALS), attempt, trial)
-    room, grows = sub.primal_length(newton), trial.accepted & trial.grows_filter
+    grows = trial.accepted & trial.grows_filter
     return Outcome(
         iterate=select(trial.accepted, _with_duals(sub, trial), start),
         filter=select(grows, acceptance.grown_filter(), acceptance.earlier),
@@ -93,6 +112,9 @@ def search(
         room=room,
         cut=jnp.where(trial.corrected, 1, trial.length / room),
         slope=acceptance.merit_slope,
+        fall=acceptance.merit - trial.merit,
+        noise=acceptance.merit_noise,
+        traded=grows,
     )
 
 

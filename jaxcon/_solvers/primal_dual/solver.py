@@ -63,7 +63,8 @@ class PrimalDual(Solver):
     def _advance(
         self, problem: FlatProblem, state: PyTree, budget: Budget
     ) -> tuple[PyTree, Report]:
-        point = self._expand(problem, *iteration.next_expansion(problem, state))
+        curved = iteration.with_curvature(problem, state)
+        point = self._expand(curved, *iteration.next_expansion(problem, state))
         return self._advance_from(point, problem, state, budget)
 
     def _expand(self, problem: FlatProblem, x: Array, multipliers: Array) -> Expansion:

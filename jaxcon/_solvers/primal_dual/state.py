@@ -81,13 +81,34 @@ class Attempt(NamedTuple):
         return (self.restarts == 0) & jnp.isinf(self.mark[0])
 
 
+class Region(NamedTuple):
+    """For a sum of squares: how far its model is trusted, in natural units, and which it is."""
+
+    radius: Array  # Zero until the first step of an attempt.
+    scales: Array  # Of the squares in the region's norm.
+    exact: Array  # Whether the next Hessian is the objective's own, and not Gauss-Newton's.
+    model: Memory | None
+
+
 class State(NamedTuple):
     iterate: Iterate
     units: Units
     weights: Weights
     filter: Filter
     attempt: Attempt
-    memory: Memory | None
+    memory: Memory | Region | None
+
+    @property
+    def region(self) -> Region | None:
+        return self.memory if isinstance(self.memory, Region) else None
+
+    @property
+    def model(self) -> Memory | None:
+        """That of the Hessian, if there is no exact one."""
+        return self.memory.model if isinstance(self.memory, Region) else self.memory
+
+    def with_model(self, model: Memory) -> "State":
+        return self._replace(memory=self.region._replace(model=model) if self.region else model)
 
 
 class Scaled:

@@ -1,0 +1,1 @@
+"""`least_squares`, and the uncertainty of its parameters."""
