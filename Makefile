@@ -26,7 +26,9 @@ lint: .venv/.lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+# NLSQ's own dependencies are those of its desktop program and its developers.
 benchmark-tools: .venv/.benchmarks .venv/.data
+	$(BIN)/python -m pip install -q --no-deps nlsq
 
 notebooks: .venv/.notebooks .venv/.data
 	PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/python notebooks/run.py

@@ -44,7 +44,9 @@ def against_ipopt(test_set: str, name: str) -> Row:
     problem = sets.build(test_set, name)
 
     def ours(x0: np.ndarray) -> peers.Result:
-        solution = jaxcon.minimize(**problem.keywords() | {"x0": x0}, max_steps=_MOST_STEPS)
+        solution = jaxcon.minimize(
+            **problem.keywords() | {"x0": x0}, max_steps=_MOST_STEPS, compile=True
+        )
         multipliers = np.hstack(jax.tree.leaves(solution.multipliers[:2]))
         return peers.Result(solution.x, int(solution.steps), bool(solution.success), multipliers)
 

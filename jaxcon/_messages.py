@@ -33,8 +33,8 @@ _ACCOUNTS = {
     ),
     Status.STALLED: (
         "the solver could make no more progress",
-        "Look for a jump here, a kink inside a `while_loop`, or a variable that has run off "
-        "to where rounding hides its slope; then try another x0, or a larger tolerance, as "
+        "Look for a jump here, a kink that a loop or an index hides, or a variable that has run "
+        "off to where rounding hides its slope; then try another x0, or a larger tolerance, as "
         "in `solver=PrimalDual(tol=1e-3)`.",
     ),
     Status.NON_FINITE: (

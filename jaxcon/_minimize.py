@@ -176,11 +176,13 @@ def _solve(
     problem, warm = started_from(problem, warm_start)
     resumed = warm_start is not None and has(warm_start.status, Status.STEP_LIMIT)
     frozen = lax.stop_gradient(problem)
-    state, point, verdict, certificate = _run(solver, options, frozen, warm, resumed)
+    state, point, verdict, certificate, sampled = _run(solver, options, frozen, warm, resumed)
     if options.throw:
         point, verdict = checked_at_run_time((point, verdict), verdict.success, verdict.status)
     # A noisy oracle alone does not define the problem well enough to differentiate.
     valid = verdict.success & (~verdict.noisy | (problem.objective is not None))
+    if sampled is not None:  # Nothing says how a hidden kink moves with the data.
+        valid &= ~sampled
     failed = math.nan if options.failed_derivative == "nan" else 0.0
     basis = Basis(valid, verdict.units, smoothing)
     point = _with_derivatives(failed, problem, point, basis, certificate)

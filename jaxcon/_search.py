@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, TypeVar
 
 from jax import Array
 
-from jaxcon._nonsmooth import continuation
+from jaxcon._nonsmooth import continuation, hidden
 from jaxcon._nonsmooth.widths import Certificate, has_kinks, with_subgradients
 from jaxcon._problem.flat import FlatProblem
 from jaxcon._problem.problem import AdaptedProblem, Problem, SmoothedProblem
@@ -57,26 +57,33 @@ class Result(NamedTuple):
     point: Point
     verdict: Verdict
     certificate: Certificate | None  # If there are kinks.
+    sampled: Array | None  # Whether the point is on a hidden one, if there may be any.
 
 
 def begin(solver: Any, problem: FlatProblem, warm: WarmStart | None, history: int) -> State:
     state = driver.begin(solver, problem, warm, history)
-    return continuation.begin(solver, problem, state) if has_kinks(problem) else state
+    if has_kinks(problem):
+        return continuation.begin(solver, problem, state)
+    return hidden.begin(problem, state) if hidden.may_have_hidden_kinks(solver, problem) else state
 
 
 def advance(solver: Any, problem: FlatProblem, state: State, max_steps: int) -> State:
     if has_kinks(problem):
         return continuation.advance(solver, problem, state, max_steps)
+    if hidden.may_have_hidden_kinks(solver, problem):
+        return hidden.advance(solver, problem, state, max_steps)
     return solver._iterate(problem, state, max_steps)
 
 
 def conclude(solver: Any, problem: FlatProblem, state: State, resumed: Array | bool) -> Result:
     """Going on from a solve that ran out of steps must not lead back to where that one ended."""
-    certificate = None
+    certificate, sampled = None, None
     if has_kinks(problem):
         state, certificate = continuation.conclude(solver, problem, state)
         problem = with_subgradients(problem, state.best.x, certificate)
+    elif hidden.may_have_hidden_kinks(solver, problem):
+        problem, state, sampled = hidden.conclude(problem, state)
     may_retreat = ~(resumed & has(state.status, Status.STEP_LIMIT))
     smoothed = certificate is not None and certificate.widths.any()
     point, verdict = solver._judge(problem, state, may_retreat, smoothed)
-    return Result(state, point, verdict, certificate)
+    return Result(state, point, verdict, certificate, sampled)

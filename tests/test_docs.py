@@ -33,7 +33,13 @@ def test_code_blocks_pass_their_own_assertions(page):
 @pytest.mark.parametrize(
     "function",
     [
-        *(jaxcon.minimize, jaxcon.project, jaxcon.find_feasible),
+        *(
+            jaxcon.minimize,
+            jaxcon.project,
+            jaxcon.find_feasible,
+            jaxcon.least_squares,
+            jaxcon.between,
+        ),
         *(jaxcon.optim.constrain, jaxcon.optim.value_and_grad, jaxcon.optim.indexed),
     ],
 )

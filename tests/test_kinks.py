@@ -31,7 +31,7 @@ KINKED = {
 }
 SMOOTH = {
     "a kink in data": lambda x: x * jnp.abs(jnp.arange(3.0) - 1),
-    "a kink in a test": lambda x: jnp.where(jnp.abs(x) > 9, x, x**2),
+    "a kink in a test": lambda x: (jnp.abs(x) < 9) * x**2,
     "roots": lambda x: jnp.sqrt(1 + x @ x) + jnp.sqrt(x),
     "smooth as a whole": lambda x: jax.nn.logsumexp(x) + jax.nn.softmax(x) + jax.nn.softplus(x),
 }

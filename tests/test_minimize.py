@@ -134,7 +134,7 @@ def test_throw():
         ({"objective": lambda x: x}, r"`objective` must return a scalar.*\(2,\)"),
         ({"objective": None}, "gradient="),
         ({"objective": lambda x: float(x[0])}, "cannot trace `objective`.*jax.numpy"),
-        ({"x0": jnp.ones(2) * 1j}, "`x0` is complex"),
+        ({"x0": jnp.ones(2) * 1j, "bounds": (0, None)}, "cannot limit a complex"),
         ({"x0": {}}, "`x0` holds no numbers"),
         ({"bounds": ([0, 3], 2)}, r"`bounds`.*x\[1\].*lower <= upper"),
         ({"bounds": (np.nan, None)}, "`bounds`"),

@@ -18,15 +18,17 @@ def covariance(problem: FlatProblem, point: Point, known_variance: bool) -> Arra
     """A parameter that is not determined has an infinite variance, and NaN for its covariances."""
     squares, x = problem.squares, point.x
     assert squares is not None
-    jacobian, residuals = jax.jacfwd(lambda x: (squares.present(x),) * 2, has_aux=True)(x)
-    jacobian *= jnp.sqrt(squares.weights)[:, None]
+    slopes, residuals = jax.jacfwd(lambda x: (squares.present(x),) * 2, has_aux=True)(x)
+    jacobian = slopes * jnp.sqrt(squares.weights)[:, None]
     # In these units every column has length 1, so that the rank does not depend on the user's.
     units = ratio(1.0, jnp.linalg.norm(jacobian, axis=0), 1.0)
     free = _along_constraints(problem, point, units)
     values, directions = _spectrum(product(jacobian * units, free))
-    seen = directions * (values > 0)[:, None]
+    seen = jnp.where(values[:, None] > 0, directions, 0)
     spread = directions * ratio(1.0, values)[:, None] * units
     matrix = product(spread.T, spread)
+    if squares.loss == "linear":  # A fit that is all but exact shows its scatter a step further on.
+        residuals -= product(slopes, product(matrix, product(squares.weights * residuals, slopes)))
     if squares.loss != "linear" or not known_variance:
         matrix *= _variance(squares, residuals, jnp.sum(values > 0))
     unseen = jnp.diag(free) - jnp.sum(seen**2, axis=0) > epsilon(x) ** 0.5
@@ -60,7 +62,7 @@ def _along_constraints(problem: FlatProblem, point: Point, units: Array) -> Arra
     lengths = jnp.linalg.norm(rows, axis=1)
     active = problem.is_equality | (point.multipliers * lengths**2 > -problem.constraints(x))
     values, normals = _spectrum(jnp.where(active[:, None], rows * ratio(1.0, lengths)[:, None], 0))
-    normals *= (values > 0)[:, None]
+    normals = jnp.where(values[:, None] > 0, normals, 0)
     return free - product(normals.T, normals)
 
 

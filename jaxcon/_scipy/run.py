@@ -172,7 +172,7 @@ def _conclude(
     solver: PrimalDual, problem: FlatProblem, state: State
 ) -> tuple[Solution, Array | None, Array]:
     """The solution, any BFGS model, and whether the solution is that of smoothed kinks."""
-    state, point, verdict, certificate = _search.conclude(solver, problem, state, resumed=False)
+    state, point, verdict, certificate, _ = _search.conclude(solver, problem, state, resumed=False)
     model = None if state.method.model is None else state.method.model.hessian
     smoothed = jnp.asarray(False) if certificate is None else jnp.any(certificate.widths > 0)
     return to_solution(problem, state, point, verdict), model, smoothed

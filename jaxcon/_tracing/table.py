@@ -78,6 +78,8 @@ MAY_LACK_A_MODE = {
     *("linear_call", "pallas_call", "igamma", "igammac", "eig"),
 }
 UNSAFE_TO_TRY = {"while", "pure_callback", "ffi_call"}
+# These may choose between pieces in a way that cannot be rounded off.
+MAY_HIDE_A_KINK = {"while", "cond", "sort", "top_k", "argmax", "argmin"}
 
 
 def rule_for(primitive: str, params: Mapping[str, Any]) -> Rule:

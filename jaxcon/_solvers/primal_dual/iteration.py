@@ -15,7 +15,6 @@ from jaxcon._solvers.primal_dual import (
     measurement,
     quasi_newton,
     supervision,
-    trust_region,
 )
 from jaxcon._solvers.primal_dual.acceptance import Acceptance
 from jaxcon._solvers.primal_dual.measurement import Measurement
@@ -23,6 +22,7 @@ from jaxcon._solvers.primal_dual.opening import open_attempt
 from jaxcon._solvers.primal_dual.search import search
 from jaxcon._solvers.primal_dual.state import Scaled, Settings, State
 from jaxcon._solvers.primal_dual.subproblem import Subproblem
+from jaxcon._solvers.primal_dual.trust_region import TrustRegion, size_of_terms
 from jaxcon._solvers.primal_dual.weights import (
     before_step,
     dual_residual,
@@ -147,13 +147,13 @@ def _newton_step(
     sub = Subproblem(view, point, iterate, weights, settings, floors.faint_curvature, exact)
 
     small = measured.report.residuals.error <= tolerance.target
-    if (region := state.region) is None:
+    region = None if state.region is None else TrustRegion(state.region, sub)
+    if region is None:
         damping = jnp.where(small, 0, weights.damping)
         found = correct_inertia(sub.system, damping, weights.last_shift, live)
     else:
-        region = trust_region.at_iterate(region, sub)
         linear = problem.squares is not None and problem.squares.is_linear
-        found = trust_region.factorize(sub, region, small | linear, live)
+        found = region.factorize(sub, small | linear, live)
     factor, shift, tries, ok = found
     live &= ok
     convex = tries == 1  # Elsewhere the bolder rules mislead.
@@ -184,9 +184,9 @@ def _newton_step(
     variation = jnp.where(near, measured.sizes.variation / state.units.objective, 0)
     bend = None
     if region is not None:
-        converged &= region.exact  # Gauss-Newton's Hessian cannot tell a saddle from a minimum.
-        variation += trust_region.size_of_terms(sub)
-        bend = trust_region.bend_of(sub, factor, region, newton)
+        converged &= region.region.exact  # Gauss-Newton's cannot tell a saddle from a minimum.
+        variation += size_of_terms(sub)
+        bend = region.bend(sub, factor, newton)
     acceptance = Acceptance(sub, direction, earlier, variation)
     outcome = search(sub, factor, direction, bend, acceptance, live & (saddle | ~converged))
     outcome = outcome._replace(cut=jnp.where(saddle, 1, outcome.cut))
@@ -201,8 +201,7 @@ def _newton_step(
             last_shift=jnp.where(tries > 1, shift, weights.last_shift),
         )
     else:
-        region = trust_region.after_step(region, sub, found, newton, outcome, near)
-        state = state._replace(memory=region)
+        state = state._replace(memory=region.following(sub, found, newton, outcome, near))
     stepped = state._replace(iterate=outcome.iterate, weights=weights, filter=outcome.filter)
     unsolved = live & ~all_finite(newton.x) & (settings.linear_solver is not None)
     return Step(stepped, error, converged, outcome.accepted, saddle & outcome.accepted, unsolved)

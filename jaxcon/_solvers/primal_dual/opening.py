@@ -69,7 +69,8 @@ def initial_state(problem: FlatProblem, warm: WarmStart | None, quasi_newton: bo
 
 
 def _first_region(problem: FlatProblem, model: Memory | None) -> Region:
-    return Region(problem.zeros(), problem.zeros(problem.size), jnp.asarray(False), model)
+    zeros = problem.zeros(problem.size)
+    return Region(problem.zeros(), zeros, zeros, jnp.asarray(False), model)
 
 
 def open_attempt(

@@ -18,6 +18,13 @@ _MEASURABLE_GAP = 1e3
 _DUAL_SPREAD = 1e10
 
 
+class Bend(NamedTuple):
+    """A step of length t is t times Newton's, plus t² times this direction."""
+
+    direction: Direction
+    longest: Array
+
+
 class Trial(NamedTuple):
     halvings: Array  # Those of the next plain trial.
     corrected: Array
@@ -47,11 +54,10 @@ def search(
     sub: Subproblem,
     factor: PyTree,
     newton: Direction,
-    bend: Direction | None,
+    bend: Bend | None,
     acceptance: Acceptance,
     live: Array,
 ) -> Outcome:
-    """With a `bend`, a step of length t is t newton + t² bend."""
     view, start = sub.view, sub.iterate
 
     def longest(direction: Direction) -> Array:
@@ -59,10 +65,11 @@ def search(
         return jnp.minimum(sub.primal_length(direction), reach)
 
     def curved(length: Array | float) -> Direction:
-        return newton if bend is None else add(newton, bend, length)
+        return newton if bend is None else add(newton, bend.direction, length)
 
     full, room = longest(newton), sub.primal_length(newton)
     if bend is not None:
+        full = jnp.minimum(full, bend.longest)
         full = jnp.minimum(full, longest(curved(full)))
         room = jnp.minimum(room, sub.primal_length(curved(room)))
 

@@ -85,7 +85,8 @@ class Region(NamedTuple):
     """For a sum of squares: how far its model is trusted, in natural units, and which it is."""
 
     radius: Array  # Zero until the first step of an attempt.
-    scales: Array  # Of the squares in the region's norm.
+    curvatures: Array  # Of each variable, which weigh it in the region's norm.
+    step: Array  # The last.
     exact: Array  # Whether the next Hessian is the objective's own, and not Gauss-Newton's.
     model: Memory | None
 
