@@ -7,7 +7,7 @@ demo: .venv/.plot .venv/.data
 	$(BIN)/python -m benchmarks.demo
 
 test: .venv/.test
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 # The version floors in pyproject.toml, with PYTHON=python3.11.
 test-oldest:

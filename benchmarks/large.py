@@ -86,7 +86,11 @@ def control(size: str) -> Row:
 
     def solve(start: float) -> jaxcon.Solution:
         return jaxcon.minimize(
-            cost, np.full((3, stages), start), equality=dynamics, bounds=(-limit, limit)
+            cost,
+            np.full((3, stages), start),
+            equality=dynamics,
+            bounds=(-limit, limit),
+            compile=True,
         )
 
     setup = harness.timed(lambda: solve(np.nan))[1]

@@ -1,5 +1,6 @@
 import contextlib
 import gc
+import itertools
 import os
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -19,10 +20,15 @@ def float32():
         yield
 
 
+_finished_modules = itertools.count(1)
+
+
 @pytest.fixture(autouse=True, scope="module")
 def _free_compiled_code():
+    """Only now and then, since JAX must then compile each of its small operations again."""
     yield
-    jax.clear_caches()
+    if next(_finished_modules) % 12 == 0:
+        jax.clear_caches()
 
 
 @pytest.fixture(params=["globally", "in a context"])

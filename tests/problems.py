@@ -1,6 +1,7 @@
 """Problems with known solutions, as keywords of `minimize`."""
 
 import contextlib
+import functools
 import re
 from unittest import mock
 
@@ -8,6 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcon._interpreter.call import Interpretation
+from jaxcon._platform import is_outermost
 from jaxcon._tracing.operations import primitives
 
 close = np.testing.assert_allclose
@@ -40,6 +43,19 @@ HS71 = dict(
     bounds=(1.0, 5.0),
 )
 HS71_X = [1.0, 4.7429996, 3.8211500, 1.3794083]
+
+
+def directly(function, *arrays):
+    """The result, as a direct solve gets it: interpreted, and compiled where that pays."""
+    jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(*arrays)
+    results = Interpretation(jaxpr, may_compile=True)(*jax.tree.leaves(arrays))
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+
+def scan(step, start, inputs=None, length=None):
+    """`lax.scan`, run `directly`. Under a transformation it is JAX's own."""
+    loop = functools.partial(jax.lax.scan, step, length=length)
+    return directly(loop, start, inputs) if is_outermost() else loop(start, inputs)
 
 
 def recording(function, points):

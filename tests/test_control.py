@@ -7,7 +7,7 @@ import pytest
 
 from benchmarks.vehicles import VEHICLES
 from jaxcon import PrimalDual, Problem, Status, minimize
-from tests.problems import close, lowers_for_cuda_without_callbacks
+from tests.problems import close, lowers_for_cuda_without_callbacks, scan
 
 STAGES = 16
 FIRST = np.array([[1.0, 0.0], [np.nan, 0.0], [-0.5, 0.4], [0.3, 0.9], [0.8, -0.2]])
@@ -87,7 +87,7 @@ def test_a_closed_loop_from_shifted_warm_starts():
         return (vehicle.advance(jnp, state, plan.x["u"][0]), plan), (plan.success, plan.steps)
 
     cold = vehicle.solve(30, first)
-    (state, _), (success, steps) = jax.lax.scan(step, (first, cold), length=40)
+    (state, _), (success, steps) = scan(step, (first, cold), length=40)
     assert success.all() and steps.mean() < 0.7 * cold.steps and abs(state[1]) < 0.1
     close(cold.shifted(30).multipliers.equality[:-1], cold.multipliers.equality[1:])
     with pytest.raises(ValueError, match="7 stages"):

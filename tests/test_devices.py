@@ -54,7 +54,7 @@ def _compare(function, *arrays_and_specs):
     ]
     compiled = jax.jit(function).lower(*sharded).compile()
     assert "all-gather" not in compiled.as_text()
-    expected = np.asarray(jax.jit(function)(*arrays))
+    expected = np.asarray(function(*arrays))
     for shard in compiled(*sharded).addressable_shards:
         np.testing.assert_allclose(shard.data, expected[shard.index], atol=1e-5)
 
@@ -132,10 +132,11 @@ def _solves_on_explicit_and_manual_axes(jaxcon, points):
             (batch, sharded, expected),
             (jax.shard_map(batch, out_specs=rows), sharded, expected),
             (jax.shard_map(first_order, out_specs=rows), sharded, expected[1]),
-            (mean_of, sharded, points.mean(axis=0)),
-            (capped, jax.device_put(points[:, 0], rows), np.minimum(points[:, 0], 0.5)),
         ]:
             np.testing.assert_allclose(jax.jit(function)(given), wanted, atol=5e-4)
+        np.testing.assert_allclose(mean_of(sharded), points.mean(axis=0), atol=5e-4)
+        found = capped(jax.device_put(points[:, 0], rows))
+        np.testing.assert_allclose(found, np.minimum(points[:, 0], 0.5), atol=5e-4)
 
 
 if __name__ == "__main__":

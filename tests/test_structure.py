@@ -14,7 +14,7 @@ from jaxcon._linalg.ordering import find_ordering
 from jaxcon._problem import detection, storage
 from jaxcon._problem.flattening import flatten
 from jaxcon._problem.sparsity import Structure
-from tests.problems import close
+from tests.problems import close, directly
 
 N = 24
 RANDOM = np.random.default_rng(0)
@@ -88,7 +88,9 @@ def test_derivatives_agree_with_autodiff(name):
         return *at[:3], at.jacobian.dense(), at.hessian.dense(), *flat.values(x)
 
     sparse = PrimalDual(linear_solver="sparse")._flatten(problem)
-    for ours, theirs in zip(*map(jax.jit(derivatives), (sparse, flatten(problem))), strict=True):
+    for ours, theirs in zip(
+        jax.jit(derivatives)(sparse), directly(derivatives, flatten(problem)), strict=True
+    ):
         close(ours, theirs, rtol=1e-11, atol=1e-11)
 
 

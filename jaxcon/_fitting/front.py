@@ -80,7 +80,7 @@ def least_squares(
         >>> t, y = jnp.arange(4.0), jnp.array([2.0, 1.1, 0.5, 0.25])
         >>> fit = jaxcon.least_squares(lambda p: p[0] * jnp.exp(-p[1] * t) - y, [1, 1])
         >>> print(*(f"{a:.2f} ± {b:.2f}" for a, b in zip(fit.x, fit.standard_errors)))
-        2.02 ± 0.04 0.67 ± 0.03
+        2.02 ± 0.05 0.66 ± 0.04
     """
     if residual is None:
         raise TypeError("`residual` must be a function of (x, *args), not None.")

@@ -15,7 +15,6 @@ from jax import Array, lax
 from jaxcon._arrays import (
     concatenate,
     dot,
-    epsilon,
     is_double,
     largest,
     scatter_pattern,
@@ -39,7 +38,9 @@ _MOST_ORDER = 60  # Of variables and rows together. The test is dense, with a fe
 _SAMPLES_PER_VARIABLE, _MORE_SAMPLES = 2, 2  # On each side. They must reach every piece.
 _PATIENCE = 10  # The solver has jammed if its error has not halved in this many steps.
 _RADIUS = 1e-6, 1e-3  # Of each variable's size, in double and in single precision.
-_JUMP = 10.0  # Values that differ by this many times what the slopes explain show a jump.
+# At a kink the gradient turns by at least this share of its size, and the samples miss their
+# planes by at most the second share of what that turn adds.
+_LEAST_TURN, _MOST_MISMATCH = 1e-2, 0.1
 
 
 class Watch(NamedTuple):
@@ -112,8 +113,15 @@ def _mix(problem: FlatProblem, x: Array, state: State) -> tuple[Array, Array, Ar
     )
     mixed, steps = product(shares, gradients), points - x
     is_convex = dot(shares, jnp.sum((gradients - mixed) * steps, axis=1)) > 0
-    explained = largest(gradients * radii) * len(x) + epsilon(x) * jnp.abs(values[0])
-    is_kink = is_convex & (largest(values - values[0]) <= _JUMP * explained)
+    # On a kink, each sample's value lies on its own plane through x. On a smooth curve it misses
+    # that by half of what the gradient's turn adds, and beside a pole or a jump by more.
+    rises, turns = (jnp.sum(g * steps, axis=1) for g in (gradients, gradients - gradients[0]))
+    is_flat = largest(values - values[0] - rises) <= _MOST_MISMATCH * largest(turns)
+    # As in the usual test, a large gradient in one variable must excuse no other.
+    spreads = jnp.max(jnp.abs(forces[:, : len(points)] - forces[:, :1]), axis=1)
+    allowed = spreads + _RADIUS[0 if is_double(x) else 1] * product(jnp.abs(forces), weights)
+    is_balanced = jnp.all(jnp.abs(product(forces, weights)) <= allowed)
+    is_kink = is_convex & is_flat & is_balanced & (spreads.max() > _LEAST_TURN)
     return pushes - pulls, gradients[0], mixed - gradients[0], is_kink
 
 

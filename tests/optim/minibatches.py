@@ -6,7 +6,7 @@ import numpy as np
 import optax
 
 from jaxcon import optim
-from tests.problems import distance
+from tests.problems import distance, scan
 
 CENTRE = np.float32([2, 1, -1])
 
@@ -29,7 +29,7 @@ def one_pass(make, terms, params, batches, record=lambda params, state: None):
         updates, state = tx.update(grads, state, params, terms=found)
         return (optax.apply_updates(params, updates), state), record(params, state)
 
-    (params, state), records = jax.lax.scan(step, (params, tx.init(params)), batches)
+    (params, state), records = scan(step, (params, tx.init(params)), batches)
     return params, state, records
 
 
@@ -45,7 +45,7 @@ def two_passes(make, terms, params, batches):
         updates, state = tx.update(grads, state, params, constraint_args=(batch,))
         return (optax.apply_updates(params, updates), state), None
 
-    return jax.lax.scan(step, (params, tx.init(params)), batches)[0]
+    return scan(step, (params, tx.init(params)), batches)[0]
 
 
 def constrain(inner, **more):

@@ -6,6 +6,7 @@ import optax
 
 import jaxcon
 from jaxcon import optim
+from tests.problems import scan
 
 CENTRE = {"a": jnp.array([2.0, 1.0], jnp.float32), "b": jnp.float32(2.0)}
 SOLUTION = {"a": [2 / 3, 1 / 3], "b": 2 / 3}
@@ -53,9 +54,7 @@ def train(tx, params, state=None, steps=600, loss=loss):
         updates, state = tx.update(jax.grad(loss)(params), state, params)
         return (optax.apply_updates(params, updates), state), None
 
-    return jax.lax.scan(step, (params, tx.init(params) if state is None else state), length=steps)[
-        0
-    ]
+    return scan(step, (params, tx.init(params) if state is None else state), length=steps)[0]
 
 
 def mixed(params, batch):

@@ -11,7 +11,7 @@ from flax.training.train_state import TrainState
 import jaxcon
 from jaxcon import optim
 from tests.optim.optimizers import adam, loss, sphere, start, train
-from tests.problems import close, distance
+from tests.problems import close, distance, scan
 
 pytestmark = pytest.mark.usefixtures("float32")
 INPUTS = np.linspace(-1, 1, 12, dtype=np.float32).reshape(4, 3)
@@ -60,7 +60,7 @@ def test_linen_train_state():
             grads=jax.grad(lambda p: model.apply(p, INPUTS).sum())(state.params)
         ), None
 
-    state = jax.lax.scan(step, state, length=600)[0]
+    state = scan(step, state, length=600)[0]
     assert abs(sphere(state.params)["norm"]) < 1e-5
 
 
@@ -141,7 +141,7 @@ def test_minibatch_constraints_with_batches_that_lack_a_group():
 
     batches = random.integers(2000, size=(3000, 16))
     assert not group[batches].any(axis=1).all()
-    (w, state), _ = jax.lax.scan(step, (jnp.zeros(2), tx.init(jnp.zeros(2))), batches)
+    (w, state), _ = scan(step, (jnp.zeros(2), tx.init(jnp.zeros(2))), batches)
     assert abs(gap(w, *data)) < 0.1 and w[1] > 0.8 and optim.diagnostics(state).skipped == 0
 
 

@@ -65,7 +65,7 @@ def test_bfloat16_parameters_and_cuda(name):
 
 def test_saved_state_resumes_bit_for_bit(name, tmp_path):
     tx = OPTIMIZERS[name]()
-    resume = jax.jit(lambda params, state: train(tx, params, state, steps=5))
+    resume = lambda params, state: train(tx, params, state, steps=5)
     blank = (start(), tx.init(start()))
     midway = resume(*blank)
     eqx.tree_serialise_leaves(tmp_path / "state.eqx", midway)

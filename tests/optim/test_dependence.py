@@ -6,7 +6,7 @@ import pytest
 from jaxcon import L1, optim
 from jaxcon._tracing.leaf_dependence import sole_rows
 from tests.optim.optimizers import train
-from tests.problems import close
+from tests.problems import close, directly
 
 X = [jnp.array([1.0, 2.0]), jnp.array([0.5, -1.0]), jnp.array([3.0, 1.0])]
 
@@ -50,5 +50,5 @@ def test_disjoint_rows_train_as_dense_ones_do(kind, regularizer):
 def test_a_leaf_frozen_inside_apply_if_finite_stays_frozen():
     partition = optax.partition({0: optax.sgd(0.1), 1: optax.set_to_zero()}, [0, 1, 0])
     tx = optim.constrain(optax.apply_if_finite(partition, 3), equality=optim.norm_excess)
-    updates, _ = jax.jit(tx.update)(X, tx.init(X), X)
+    updates, _ = directly(lambda x: tx.update(x, tx.init(x), x), X)
     assert updates[0].any() and not updates[1].any()

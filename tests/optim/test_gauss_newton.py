@@ -11,7 +11,7 @@ from scipy.optimize import lsq_linear
 
 import jaxcon
 from jaxcon import optim, per_example
-from tests.problems import close, lowers_for_cuda_without_callbacks
+from tests.problems import close, lowers_for_cuda_without_callbacks, scan
 
 pytestmark = pytest.mark.usefixtures("float32")
 
@@ -25,7 +25,7 @@ def fit(tx, params, steps, draw=lambda key: None):
         return (eqx.filter(eqx.apply_updates(params, updates), eqx.is_array), state), None
 
     keys = jax.random.split(jax.random.key(0), steps)
-    arrays, state = jax.lax.scan(step, (arrays, tx.init(params)), keys)[0]
+    arrays, state = scan(step, (arrays, tx.init(params)), keys)[0]
     return eqx.combine(arrays, rest), optim.diagnostics(state)
 
 

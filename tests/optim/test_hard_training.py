@@ -11,7 +11,7 @@ import pytest
 import jaxcon
 from jaxcon import optim
 from tests.optim.optimizers import OPTIMIZERS, sphere, start, train
-from tests.problems import close, distance
+from tests.problems import close, distance, scan
 
 
 @pytest.fixture(params=[False, True], ids=["default", "x64"])
@@ -40,7 +40,7 @@ def test_accumulation_inside_counts_every_microbatch(optimizer):
 
     with warnings.catch_warnings(action="error"):
         carry = (jnp.ones(2) / 2, tx.init(jnp.ones(2) / 2))
-        (w, _), updates = jax.lax.scan(step, carry, jnp.tile(jnp.array([-1.0, 1.0]), 1500))
+        (w, _), updates = scan(step, carry, jnp.tile(jnp.array([-1.0, 1.0]), 1500))
     close(w, [0, 1], atol=2e-2)
     assert not updates[::2].any()
 
@@ -104,7 +104,7 @@ def test_a_long_run_of_skips_is_a_stall_and_scattered_ones_are_not():
         return state, optim.diagnostics(state)
 
     bad = np.r_[np.tile([True] * 10 + [False], 3), True, False, [True] * 30, False]
-    reports = jax.lax.scan(step, tx.init(w), bad)[1]
+    reports = scan(step, tx.init(w), bad)[1]
     assert not reports.stalled[:45].any() and reports.stalled[54:-1].all()
     assert not reports.stalled[-1] and reports.skipped[-1] == bad.sum()
     close(reports.violation, np.where(reports.stalled, np.inf, np.sqrt(2) - 1), rtol=1e-6)

@@ -8,7 +8,7 @@ import pytest
 
 from jaxcon import optim, per_example
 from tests.optim.optimizers import train
-from tests.problems import close, distance, lowers_for_cuda_without_callbacks
+from tests.problems import close, distance, lowers_for_cuda_without_callbacks, scan
 
 pytestmark = pytest.mark.usefixtures("float32")
 
@@ -66,7 +66,7 @@ def test_rows_that_are_drawn_afresh_hold_at_every_sample(count, stochastic):
         updates, state = tx.update(w - jnp.array([3, 4]), state, w, constraint_args=draw(key))
         return (w + updates, state), None
 
-    w = jax.lax.scan(step, (jnp.zeros(2), tx.init(jnp.zeros(2))), keys)[0][0]
+    w = scan(step, (jnp.zeros(2), tx.init(jnp.zeros(2))), keys)[0][0]
     close(jnp.linalg.norm(w), 1, atol=2e-3)
     close(w, [0.6, 0.8], atol=3e-2)
 

@@ -10,7 +10,7 @@ import jaxcon
 from jaxcon import optim
 from tests.optim.minibatches import IN_BALL, adam, constrain, in_ball, normal, one_pass, two_passes
 from tests.optim.optimizers import train
-from tests.problems import close, distance, lowers_for_cuda_without_callbacks
+from tests.problems import close, distance, lowers_for_cuda_without_callbacks, scan
 
 pytestmark = pytest.mark.usefixtures("float32")
 
@@ -146,7 +146,7 @@ def test_validation_steers_and_is_reported():
         return (w + updates, state), None
 
     start = jnp.zeros(())
-    w, state = jax.lax.scan(step, (start, tx.init(start)), 0.1 * normal(1000, 2))[0]
+    w, state = scan(step, (start, tx.init(start)), 0.1 * normal(1000, 2))[0]
     close([w, optim.diagnostics(state).values.inequality], [0.5, 0], atol=0.04)
 
 

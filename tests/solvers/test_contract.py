@@ -28,6 +28,7 @@ SOLVERS = GENERAL | {
     "adic_paper": ADIC.paper(tol=1e-5),
     "proximal_gradient_paper": ProximalGradient.paper(),
 }
+JITTED = "primal_dual", "adic", "adswitch_paper"  # As batches. Alone, every one is compiled.
 SAVED = Path(__file__).parent.parent / "saved"
 POINTS = np.array([[2.0, 1.0, 2.0], [np.nan, 0.0, 0.0], [0.0, 1.2, 0.9]])
 
@@ -39,7 +40,11 @@ def test_jit_vmap_grad_and_a_nan_member(name):
         return solution.x[0], solution
 
     with jax.numpy_dtype_promotion("strict"):
-        gradients, batch = jax.jit(jax.vmap(jax.grad(solve, has_aux=True)))(POINTS)
+        mapped = jax.vmap(jax.grad(solve, has_aux=True))
+        gradients, batch = (jax.jit(mapped) if name in JITTED else mapped)(POINTS)
+        alone = minimize(**nearest_on_sphere(POINTS[0]), solver=SOLVERS[name], compile=True)
+    assert alone.success
+    close(alone.x, batch.x[0], atol=1e-4)
     assert batch.status.tolist() == [Status.CONVERGED, Status.NON_FINITE, Status.CONVERGED]
     assert batch.success.tolist() == [True, False, True]
     assert np.isfinite(batch.x).all() and np.isnan(gradients[1]).all()

@@ -11,7 +11,14 @@ import jaxcon
 from jaxcon import Status, minimize, optim
 from jaxcon._linalg.custom_solver import solved_by
 from jaxcon._linalg.jacobian import MatrixFree
-from tests.problems import HS71, HS71_X, close, distance, lowers_for_cuda_without_callbacks
+from tests.problems import (
+    HS71,
+    HS71_X,
+    close,
+    directly,
+    distance,
+    lowers_for_cuda_without_callbacks,
+)
 
 HASTY = lx.CG(rtol=1e-10, atol=1e-10, max_steps=1)
 # One step of CG solves a system in the orthogonal rows, and not one in the nearly parallel rows.
@@ -50,7 +57,7 @@ def test_an_optimizer_steps_alike_or_skips(optimizer):
         tx, w = optimizer(args=HARD, linear_solver=solver), jnp.ones(4)
         return tx.update(w, tx.init(w), w)
 
-    usual, given, hasty = jax.jit(lambda: [update(s) for s in ("auto", lx.LU(), HASTY)])()
+    usual, given, hasty = directly(lambda: [update(s) for s in ("auto", lx.LU(), HASTY)])
     close(given[0], usual[0], atol=1e-8)
     assert given[0].any() and optim.diagnostics(given[1]).skipped == 0
     assert not hasty[0].any() and optim.diagnostics(hasty[1]).skipped == 1
@@ -63,7 +70,8 @@ def test_matrix_free_solves_in_small_units_and_past_the_usual_steps(solver, floa
     def residual(matrix):
         jacobian = solved_by(MatrixFree.linearize(matrix.dot, jnp.ones(4), 1)[1], solver)
         solve = jacobian.gram_solver(jnp.zeros(3), jnp.ones(3, bool))
-        return matrix @ (matrix.T @ solve(jnp.asarray(RIGHT))) - RIGHT
+        right = jnp.asarray(np.float32(RIGHT))  # JAX may still hold that array in float64.
+        return matrix @ (matrix.T @ solve(right)) - right
 
     assert np.linalg.norm(residual(1e-4 * HARD)) <= 0.1 * np.linalg.norm(RIGHT)
     assert solver is not None or np.isnan(residual(np.ones((3, 4)))).all()
