@@ -10,6 +10,7 @@ from jaxcon import optim
 from jaxcon._feasibility.front import find_feasible
 from jaxcon._fitting.front import least_squares
 from jaxcon._minimize import minimize
+from jaxcon._platform import target_platform
 from jaxcon._problem.per_example import per_example
 from jaxcon._problem.problem import Problem
 from jaxcon._problem.ranges import between
@@ -50,6 +51,7 @@ __all__ = [
     "optim",
     "per_example",
     "project",
+    "target_platform",
 ]
 
 

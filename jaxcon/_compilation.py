@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from jaxcon._interpreter.call import Interpretation
-from jaxcon._platform import is_outermost, is_staging, outermost_jit
+from jaxcon._platform import for_cpu, is_outermost, is_staging, outermost_jit
 from jaxcon._tracing.operations import Value
 from jaxcon._tracing.program import setting
 
@@ -95,9 +95,10 @@ def compiled(function: Callable[..., T]) -> Callable[..., T]:
     @functools.wraps(function)
     def call(*args: Any, compile: Compile = "auto") -> T:
         leaves, structure = jax.tree.flatten(args)
-        key = (function, structure, tuple(None if _is_array(leaf) else (leaf,) for leaf in leaves))
+        static = tuple(None if _is_array(leaf) else (leaf,) for leaf in leaves)
+        key = function, structure, static, for_cpu()
         with _lock:
-            executable = _executables.pop(key, None) or _new_executable(*key)
+            executable = _executables.pop(key, None) or _new_executable(*key[:3])
             _executables[key] = executable
         if executable.is_orphan:
             executable.origin = next((arg.origin for arg in args if hasattr(arg, "origin")), None)

@@ -26,7 +26,7 @@ from jaxcon._regularizers import AbstractRegularizer
 from jaxcon._solution import Solution, SolutionWithAux, checked_at_run_time, raise_unless_successful
 from jaxcon._solvers import loop
 from jaxcon._solvers.adic import ADIC
-from jaxcon._solvers.batching import automatic_chunk_size, suits_lanes_last
+from jaxcon._solvers.batching import automatic_chunk_size, most_whole, suits_lanes_last
 from jaxcon._solvers.conclusion import Point, to_solution, variables_only, with_constants
 from jaxcon._solvers.primal_dual.solver import PrimalDual
 from jaxcon._solvers.progress import Progress
@@ -235,6 +235,7 @@ def _run(
         Progress(options.max_steps) if options.progress else None,
         collective=any(function.program.uses_named_axis for function in problem.functions),
         lanes_last=solver._second_order and suits_lanes_last(problem),
+        most_whole=most_whole(problem) if options.chunk_size == "auto" else 0,
     )
     result = _search.conclude(solver, problem, state, resumed)
     if forcing is None:

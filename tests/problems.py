@@ -3,12 +3,12 @@
 import contextlib
 import functools
 import re
-from unittest import mock
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+import jaxcon
 from jaxcon._interpreter.call import Interpretation
 from jaxcon._platform import is_outermost
 from jaxcon._tracing.operations import primitives
@@ -82,8 +82,7 @@ def compilations():
 
 def lowers_for_cuda_without_callbacks(function, *args):
     """As a machine with a GPU would trace it, with no call to Python or to a CPU's library."""
-    # JAX keeps the traces for each default device apart, so none made for the CPU is used here.
-    with mock.patch("jax.default_backend", lambda: "gpu"), jax.default_device(jax.devices()[0]):
+    with jaxcon.target_platform("gpu"):
         traced = jax.jit(function).trace(*args)
     if any("callback" in name for name in primitives(traced.jaxpr.jaxpr)):
         return False

@@ -149,15 +149,15 @@ def random_system(seed, n=12, m=9):
 
 
 @pytest.mark.parametrize("backend", ["cpu", "gpu"])
-def test_eliminating_slack_rows_changes_neither_inertia_nor_solution(backend, monkeypatch):
-    monkeypatch.setattr(jax, "default_backend", lambda: backend)  # Off the CPU, it calls back.
+def test_eliminating_slack_rows_changes_neither_inertia_nor_solution(backend):
     (system, whole), right = random_system(1), np.arange(21.0)
 
     def solve(shift):
         factor, ok = system.factorize(shift)
         return jnp.hstack(system.solve(factor, right[:12], right[12:])), ok
 
-    found, ok = jax.jit(jax.vmap(solve))(jnp.array([0.0, -9.0, jnp.nan]))
+    with jaxcon.target_platform(backend):  # Off the CPU, it calls back.
+        found, ok = jax.jit(jax.vmap(solve))(jnp.array([0.0, -9.0, jnp.nan]))
     assert ok.tolist() == [True, False, False] and np.isnan(found[2, :12]).all()
     close(found[0], np.linalg.solve(whole, right), atol=1e-8)
 
@@ -170,14 +170,15 @@ def test_the_host_solver_does_not_pass_for_one_on_the_device():
     assert not lowers_for_cuda_without_callbacks(factorize, 0.0)
 
 
-def test_a_batch_off_the_cpu(monkeypatch):
+def test_a_batch_off_the_cpu():
     def solve(p):
         solver = PrimalDual(linear_solver="sparse")
         pairs = dict(equality=lambda x: x[::2] - x[1::2], solver=solver, chunk_size=2000)
         return minimize(lambda x: jnp.sum((x - p) ** 2), jnp.zeros(4), **pairs).x
 
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    close(jax.jit(jax.vmap(solve))(jnp.arange(8.0).reshape(2, 4))[:, ::2], [[0.5, 2.5], [4.5, 6.5]])
+    with jaxcon.target_platform("gpu"):
+        found = jax.jit(jax.vmap(solve))(jnp.arange(8.0).reshape(2, 4))
+    close(found[:, ::2], [[0.5, 2.5], [4.5, 6.5]])
 
 
 def test_a_process_exits_with_solves_under_way():

@@ -1,5 +1,7 @@
 """What is found in a problem's functions agrees with autodiff, and the band with a dense solve."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +15,7 @@ from jaxcon._linalg.matrix import Pattern, Sparse
 from jaxcon._linalg.ordering import find_ordering
 from jaxcon._problem import detection, storage
 from jaxcon._problem.flattening import flatten
+from jaxcon._problem.problem import AdaptedProblem
 from jaxcon._problem.sparsity import Structure
 from tests.problems import close, directly
 
@@ -38,6 +41,23 @@ def stages(x):
     return x.reshape(-1, 3)
 
 
+def masses(x):
+    return jax.vmap(jnp.diag)(stages(x)) + x[::3, None, None]
+
+
+def settled(s):
+    """A fixed point, found an entry at a time."""
+
+    def step(carry):
+        i, y, _ = carry
+        new = y.at[i % 3].set(s[i % 3] + jnp.cos(y[(i + 1) % 3]) / 4)
+        return i + 1, new, y
+
+    return lax.while_loop(lambda c: (c[0] < 9) | (abs(c[1] - c[2]).max() > 1e-9), step, (0, s, s))[
+        1
+    ]
+
+
 # Each has a scalar form.
 ELEMENTS = {
     "arithmetic": lambda x, p: x[1:] ** 3 / (1 + x[:-1] ** 2) - p * x[:-1] ** -2 + x[0] * x[1:],
@@ -60,15 +80,22 @@ ELEMENTS = {
     "a sparse constant": lambda x, p: BANDED @ jnp.sin(x),
     "a long sum": lambda x, p: p * jnp.mean(x[1:] * x[:-1]) / 3 - 1,
     "a map": lambda x, p: lax.map(lambda s: s * jnp.linalg.norm(s), stages(x)),
+    "a mass matrix": lambda x, p: jnp.linalg.solve(masses(x), stages(x)[..., None]),
+    "a zero pivot": lambda x, p: jax.vmap(jnp.linalg.solve)(masses(x) * (1 - np.eye(3)), stages(x)),
+    "inverses": lambda x, p: jnp.linalg.inv(masses(x) + MATRIX),
+    "a shared matrix": lambda x, p: jnp.linalg.solve(p * MATRIX, stages(x).T ** 2),
     "substeps": lambda x, p: lax.fori_loop(0, 3, lambda _, s: s + jnp.sin(s[:, ::-1]), stages(x)),
 }
 COLOURED = {
     "a custom rule": lambda x, p: cube_root(x[1:] + x[:-1]),
     "softplus": lambda x, p: jax.nn.softplus(x[1:] * x[:-1]),
     "sorted pairs": lambda x, p: jnp.sort(x.reshape(-1, 2)) ** 2,
-    "a mass matrix": lambda x, p: jax.vmap(lambda s: jnp.linalg.solve(jnp.diag(s) + 1, s))(
-        stages(x)
-    ),
+    "a factorised matrix": lambda x, p: jax.vmap(jnp.linalg.cholesky)(masses(x)),
+    "a network": lambda x, p: jax.nn.gelu(jax.nn.relu(stages(x) @ MATRIX) @ MATRIX),
+    "a loop in each stage": lambda x, p: jax.vmap(settled)(stages(x)) * p,
+    "a long loop in each stage": lambda x, p: lax.scan(
+        lambda s, t: (s + 1e-3 * jnp.sin(t * s[:, ::-1]), s[:, 0]), stages(x), np.ones(2000)
+    )[1][::500],
     "a branch": lambda x, p: lax.cond(p > 0, lambda: x**2, lambda: x[::-1]),
     "running sums": lambda x, p: jnp.cumsum(stages(x), axis=1) ** 2,
     "out of bounds": lambda x, p: jnp.take(x, np.arange(N - 3, N + 3), fill_value=0.0) ** 2,
@@ -78,10 +105,10 @@ COLOURED = {
 @pytest.mark.parametrize("name", ELEMENTS | COLOURED)
 def test_derivatives_agree_with_autodiff(name):
     rows, x = (ELEMENTS | COLOURED)[name], np.random.default_rng(1).uniform(0.3, 1, N)
-    problem = Problem(lambda x, p: p * jnp.sum(jnp.diff(x) ** 2), x, (1.5,), rows)
+    problem = AdaptedProblem(lambda x, p: p * jnp.sum(jnp.diff(x) ** 2), x, (1.5,), rows)
     found = PrimalDual(linear_solver="sparse").structure(problem)
     assert found.derivatives == ("elements" if name in ELEMENTS else "coloured")
-    assert found.nonzeros[1] < N**2 / 3
+    assert found.nonzeros[1] < N**2 / 3 and bool(found.reason) == (name in COLOURED)
 
     def derivatives(flat):
         at = flat.expand(x, jnp.sin(1.0 + jnp.arange(flat.num_rows)))
@@ -136,8 +163,9 @@ def sparse(matrix):
     return Sparse(jnp.asarray(matrix[pattern.rows, pattern.columns]), pattern)
 
 
+@pytest.mark.parametrize("by_blocks", [False, True])
 @pytest.mark.parametrize("border", [(0, 0), (1, 0), (0, 1), (2, 2)])
-def test_the_band_solves_and_tests_inertia(border):
+def test_the_band_solves_and_tests_inertia(border, by_blocks):
     random, n, m = np.random.default_rng(2), 60, 30
     hessian = scipy.sparse.diags(random.normal(size=(2, n)), [0, 1], (n, n)).toarray()
     jacobian = np.kron(np.eye(m), [1, 1]) * random.normal(size=(m, n))
@@ -147,6 +175,7 @@ def test_the_band_solves_and_tests_inertia(border):
     hessian, jacobian = (hessian + hessian.T)[shuffle][:, shuffle], jacobian[:, shuffle]
     matrices, dual = (sparse(hessian), sparse(jacobian)), np.full(m, 1e-3)
     ordering = find_ordering(*(matrix.pattern for matrix in matrices))
+    ordering = dataclasses.replace(ordering, by_blocks=by_blocks)
     assert ordering.bandwidth <= 2
     assert (len(ordering.border_variables), len(ordering.border_rows)) == border
 

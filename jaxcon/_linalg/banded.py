@@ -6,17 +6,23 @@ pivoting. The work is that of a Riccati recursion, but needs no states, controls
 """
 
 import functools
+import itertools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcon._arrays import add_at, concatenate, epsilon, take, varying_like
+from jaxcon._arrays import PyTree, add_at, concatenate, epsilon, take, varying_like
 from jaxcon._linalg.cholesky import DIAGONAL_ULPS
+from jaxcon._linalg.cyclic import Blocks
 from jaxcon._linalg.lanes import over_lanes, repeat
 from jaxcon._linalg.matrix import Sparse
 from jaxcon._linalg.ordering import Ordering
+
+# A triangle of the band is updated in strips of this many columns or more, each by one kernel.
+_STRIP, _MOST_STRIPS = 8, 3
 
 
 class Band(NamedTuple):
@@ -33,7 +39,10 @@ class Band(NamedTuple):
 def factorize_band(columns: Array) -> Band:
     """Of a matrix stored as `Band.columns`. Each step updates the next columns in place."""
     width, lanes = columns.shape[1:]
-    length = len(columns) - width
+    length, zero = len(columns) - width, np.uint32(0)
+    strips = np.linspace(
+        0, width - 1, min(-(-width // _STRIP), _MOST_STRIPS) + 1, dtype=int
+    ).tolist()
 
     def pivot(column: Array) -> tuple[Array, Array]:
         return jnp.pad(column, ((0, width), (0, 0))), column[1:] * (1 / column[:1])
@@ -44,8 +53,10 @@ def factorize_band(columns: Array) -> Band:
         # Copies of the column, read with a stride one longer, each start one entry further down.
         copies = jnp.broadcast_to(column, (width + 1, *column.shape)).reshape(-1, lanes)
         skewed = copies[: width * (2 * width + 1)].reshape(width, -1, lanes)[1:, :width]
-        window = lax.dynamic_slice_in_dim(columns, j + 1, width - 1) - multiples[:, None] * skewed
-        columns = lax.dynamic_update_slice_in_dim(columns, window, j + 1, 0)
+        for first, end in itertools.pairwise(strips):  # The further a column, the less of it moves.
+            part, at = skewed[first:end, : width - 1 - first], (j + (1 + first), zero, zero)
+            window = lax.dynamic_slice(columns, at, part.shape) - multiples[first:end, None] * part
+            columns = lax.dynamic_update_slice(columns, window, at)
         return columns, *pivot(columns[j + 1])
 
     if width > 1:
@@ -89,33 +100,25 @@ class Factor(NamedTuple):
     corner: Band  # Of their Schur complement.
 
 
-class _Kernels:
+class _Columns:
     """The steps for one ordering, each with lanes last."""
 
     def __init__(self, ordering: Ordering) -> None:
-        self.ordering = ordering
+        self.ordering, self.width = ordering, ordering.bandwidth + 1
+        self.band_size = (len(ordering.band) + self.width) * self.width
         self.assemble = over_lanes(self._assemble)
         self.factorize = over_lanes(self._factorize)
         self.solve = over_lanes(self._solve)
 
     def _assemble(self, hessian: Array, jacobian: Array, dual: Array) -> Array:
-        ordering, (first, second) = self.ordering, self.ordering.pairs
-        curvature, rows = ordering.hessian, ordering.jacobian
-        lower = np.flatnonzero(curvature.rows >= curvature.columns)
-        kept = np.flatnonzero(np.isin(rows.rows, ordering.border_rows))
-        duals = rows.shape[1] + ordering.border_rows
-        weighted = jacobian * take(lax.rsqrt(dual), rows.rows)
-        products = take(weighted, first) * take(weighted, second)
-        parts = [
-            (products, rows.columns[first], rows.columns[second]),
-            (take(hessian, lower), curvature.rows[lower], curvature.columns[lower]),
-            (take(jacobian, kept), rows.shape[1] + rows.rows[kept], rows.columns[kept]),
-            (-take(dual, ordering.border_rows), duals, duals),
-        ]
-        size = ordering.band_size + (len(ordering.band) + ordering.border) * ordering.border
+        """The band's columns come first, from the diagonal down; then the border's."""
+        length, width, border = len(self.ordering.band), self.width, self.ordering.border
+        size = self.band_size + (length + border) * border
         entries = jnp.zeros_like(hessian, shape=(size, hessian.shape[-1]))
-        for terms, a, b in parts:
-            entries = add_at(entries, ordering.slots(a, b), terms)
+        for terms, low, high in self.ordering.terms(hessian, jacobian, dual):
+            in_border = self.band_size + low * border + high - length
+            slots = np.where(high < length, low * width + high - low, in_border)
+            entries = add_at(entries, slots, terms)
         return entries
 
     def _factorize(self, entries: Array, diagonal: Array) -> tuple[Factor, Array]:
@@ -127,9 +130,9 @@ class _Kernels:
             raised = columns + DIAGONAL_ULPS * epsilon(added) * jnp.abs(columns) + added[:, None]
             return jnp.where(np.arange(columns.shape[1])[:, None] == 0, raised, columns)
 
-        columns = entries[: ordering.band_size].reshape(-1, ordering.bandwidth + 1, lanes)
+        columns = entries[: self.band_size].reshape(-1, self.width, lanes)
         band = factorize_band(with_diagonal(columns, take(diagonal, ordering.band)))
-        outside = entries[ordering.band_size :].reshape(length + border, border, lanes)
+        outside = entries[self.band_size :].reshape(length + border, border, lanes)
         image, corner = outside[:length], Band(outside[length:], band.inverses[:0])
         if border:
             image = forward(band, image)
@@ -153,11 +156,12 @@ class _Kernels:
             rest = backward(factor.corner, forward(factor.corner, rest))
             image -= jnp.sum(factor.border * rest, axis=1)
         both = concatenate([backward(factor.band, image), rest[len(kept) :]])
-        places = np.argsort(np.r_[ordering.band, ordering.border_variables])
-        return take(both, places), rest[: len(kept)]
+        return take(both, ordering.variable_places), rest[: len(kept)]
 
 
-_kernels = functools.lru_cache(maxsize=4)(_Kernels)
+@functools.lru_cache(maxsize=4)
+def _kernels(ordering: Ordering) -> _Columns | Blocks:
+    return Blocks(ordering) if ordering.by_blocks else _Columns(ordering)
 
 
 class BandedSystem:
@@ -170,18 +174,14 @@ class BandedSystem:
         self.jacobian, self.primal, self.dual = jacobian, primal, dual
         self.entries = self.kernels.assemble(hessian.entries, jacobian.entries, dual)
 
-    def blank(self) -> Factor:
-        ordering, zeros = self.kernels.ordering, functools.partial(jnp.zeros, dtype=self.dual.dtype)
-        length, width, border = len(ordering.band), ordering.bandwidth + 1, ordering.border
-        band = Band(zeros((length + width, width)), zeros(length))
-        return Factor(
-            band, zeros((length, border)), Band(zeros((2 * border, border)), zeros(border))
-        )
+    def blank(self) -> PyTree:
+        shapes = jax.eval_shape(self.kernels.factorize, self.entries, self.primal)[0]
+        return jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes)
 
-    def factorize(self, shift: Array) -> tuple[Factor, Array]:
+    def factorize(self, shift: Array) -> tuple[PyTree, Array]:
         return self.kernels.factorize(self.entries, self.primal + shift)
 
-    def solve(self, factor: Factor, top: Array, bottom: Array) -> tuple[Array, Array]:
+    def solve(self, factor: PyTree, top: Array, bottom: Array) -> tuple[Array, Array]:
         eliminated = ~np.isin(np.arange(len(bottom)), self.kept)
         top += self.jacobian.rmatvec(jnp.where(eliminated, bottom / self.dual, 0))
         dx, kept = self.kernels.solve(factor, top, take(bottom, self.kept))

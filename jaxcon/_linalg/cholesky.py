@@ -3,11 +3,19 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcon._arrays import epsilon
+
 # Up to the first order the arithmetic is written out. Up to the second, it is in a batch with its
 # members along the last axis, where it becomes elementwise operations.
 UNROLLED, UNROLLED_IN_BATCH = 5, 10
 # Adding this many ulps to a diagonal keeps rounding from passing for negative curvature.
 DIAGONAL_ULPS = 4
+
+
+def with_diagonal(matrices: Array, added: Array) -> Array:
+    """With this on their diagonals, and a few ulps more."""
+    raised = matrices + DIAGONAL_ULPS * epsilon(added) * jnp.abs(matrices) + added[..., None, :]
+    return jnp.where(jnp.eye(added.shape[-1], dtype=bool), raised, matrices)
 
 
 def cholesky(matrix: Array) -> Array:

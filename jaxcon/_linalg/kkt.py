@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from jaxcon._arrays import PyTree, concatenate, epsilon, is_double, while_loop
 from jaxcon._linalg.banded import BandedSystem
-from jaxcon._linalg.cholesky import DIAGONAL_ULPS, cholesky, cholesky_solve, succeeded
+from jaxcon._linalg.cholesky import cholesky, cholesky_solve, succeeded, with_diagonal
 from jaxcon._linalg.custom_solver import matrix_solver
 from jaxcon._linalg.matrix import SMALL, Dense, Matrix, Sparse, product
 from jaxcon._linalg.ordering import Ordering
@@ -63,9 +63,7 @@ class CondensedSystem:
         return jnp.zeros_like(self.matrix)
 
     def shifted(self, shift: Array) -> Array:
-        rounding = DIAGONAL_ULPS * epsilon(shift) * jnp.abs(self.matrix)
-        diagonal = self.matrix + rounding + self.primal + shift
-        return jnp.where(jnp.eye(len(diagonal), dtype=bool), diagonal, self.matrix)
+        return with_diagonal(self.matrix, self.primal + shift)
 
     def factorize(self, shift: Array) -> tuple[Array, Array]:
         factor = cholesky(self.shifted(shift))

@@ -18,7 +18,8 @@ T = TypeVar("T")
 
 # On a CPU, lanes run in tiles of about this many numbers, which the cache holds, if that leaves
 # enough lanes to vectorise.
-_TILE_ENTRIES, _LEAST_LANES = 2**17, 96
+_TILE_ENTRIES, _LEAST_LANES = 2**17, 160
+_VECTOR = 32  # Lanes beyond a multiple of this many are taken one at a time.
 
 
 def over_lanes(kernel: Callable[..., PyTree]) -> Callable[..., PyTree]:
@@ -56,8 +57,8 @@ def in_tiles(kernel: Callable[[Array], Array], matrix: Array, workspace: int) ->
     (height, lanes), most = matrix.shape, max(_TILE_ENTRIES // workspace, _LEAST_LANES)
     if not (on_one_cpu() and isinstance(lanes, int) and lanes > most):
         return kernel(matrix)
-    count = -(-lanes // most)
-    width = -(-lanes // count)
+    width = min(-(-lanes // (-(-lanes // most) * _VECTOR)) * _VECTOR, lanes)
+    count = -(-lanes // width)
 
     def tile(index: Array, result: Array) -> Array:  # The last tile may overlap the one before.
         start = (np.uint32(0), index * np.uint32(width))

@@ -5,7 +5,9 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from jax import Array, lax
 
+from jaxcon._arrays import take
 from jaxcon._linalg.matrix import Pattern
 
 _MOST_BORDER = 32
@@ -27,6 +29,7 @@ class Ordering:
     border_rows: np.ndarray = field(compare=False)
     border_variables: np.ndarray = field(compare=False)
     bandwidth: int = field(compare=False)  # The number of diagonals below the main one.
+    by_blocks: bool = False  # Whether it is for cyclic reduction, and not a column at a time.
 
     @property
     def border(self) -> int:
@@ -38,9 +41,18 @@ class Ordering:
         return len(self.band) * (self.bandwidth + self.border + 1) ** 2
 
     @property
-    def band_size(self) -> int:
-        """The entries that the band takes, with the spare columns after its last."""
-        return (len(self.band) + self.bandwidth + 1) * (self.bandwidth + 1)
+    def block_width(self) -> int:
+        return max(self.bandwidth, 1)
+
+    @property
+    def num_levels(self) -> int:
+        """Those of cyclic reduction."""
+        return (-(-len(self.band) // self.block_width)).bit_length()
+
+    @cached_property
+    def variable_places(self) -> np.ndarray:
+        """Of each, among those of the band and then those of the border."""
+        return np.argsort(np.r_[self.band, self.border_variables])
 
     @cached_property
     def _places(self) -> np.ndarray:
@@ -52,22 +64,31 @@ class Ordering:
         return places
 
     @cached_property
-    def pairs(self) -> tuple[np.ndarray, np.ndarray]:
+    def _pairs(self) -> tuple[np.ndarray, np.ndarray]:
         """The pairs of the Jacobian's entries whose products fall in the lower triangle."""
         columns, rows = self.jacobian.columns, np.arange(self.jacobian.shape[0])
         first, second = self.jacobian.pairs(~np.isin(rows, self.border_rows))
-        order = np.argsort(self.slots(columns[first], columns[second]), kind="stable")
+        order = np.lexsort(np.sort(self._places[columns[np.stack([first, second])]], 0)[::-1])
         return first[order], second[order]
 
-    def slots(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        """Where entries lie in the storage, given their two variables; row i counts as size + i.
-
-        The band's columns come first, from the diagonal down; then those of the border's rows.
-        """
-        low, high = np.sort([self._places[a], self._places[b]], axis=0)
-        length, width = len(self.band), self.bandwidth + 1
-        in_border = self.band_size + low * self.border + high - length
-        return np.where(high < length, low * width + high - low, in_border)
+    def terms(
+        self, hessian: Array, jacobian: Array, dual: Array
+    ) -> list[tuple[Array, np.ndarray, np.ndarray]]:
+        """What is summed in the lower triangle, with the place of each term's column and row."""
+        (first, second), curvature, rows = self._pairs, self.hessian, self.jacobian
+        lower = np.flatnonzero(curvature.rows >= curvature.columns)
+        kept = np.flatnonzero(np.isin(rows.rows, self.border_rows))
+        duals = rows.shape[1] + self.border_rows
+        weighted = jacobian * take(lax.rsqrt(dual), rows.rows)
+        products = take(weighted, first) * take(weighted, second)
+        parts = [
+            (products, rows.columns[first], rows.columns[second]),
+            (take(hessian, lower), curvature.rows[lower], curvature.columns[lower]),
+            (take(jacobian, kept), rows.shape[1] + rows.rows[kept], rows.columns[kept]),
+            (-take(dual, self.border_rows), duals, duals),
+        ]
+        places = [(terms, self._places[a], self._places[b]) for terms, a, b in parts]
+        return [(terms, np.minimum(a, b), np.maximum(a, b)) for terms, a, b in places]
 
 
 def find_ordering(hessian: Pattern, jacobian: Pattern) -> Ordering | None:

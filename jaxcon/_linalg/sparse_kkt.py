@@ -14,6 +14,7 @@ from jaxcon._linalg import host_ldl
 from jaxcon._linalg.exiting import leave_at_exit
 from jaxcon._linalg.foreign import registered
 from jaxcon._linalg.matrix import Pattern, Sparse
+from jaxcon._platform import for_cpu
 
 # Eliminating a row fills a square of the Hessian. That of a longer row costs more than it saves.
 _LONGEST_ELIMINATED = 8
@@ -98,7 +99,7 @@ class SparseSystem:
 def _on_host(function: Callable[..., np.ndarray], like: Array, *given: Array | np.ndarray) -> Array:
     leave_at_exit()
     arrays = varying_like(list(map(jnp.asarray, given)), given)
-    if jax.default_backend() == "cpu":
+    if for_cpu():
         result = jax.ShapeDtypeStruct(like.shape, like.dtype)
         call = jax.ffi.ffi_call(registered(function), result, vmap_method="expand_dims")
         return varying_like(call(*arrays), given)

@@ -116,7 +116,9 @@ def _mix(problem: FlatProblem, x: Array, state: State) -> tuple[Array, Array, Ar
     # On a kink, each sample's value lies on its own plane through x. On a smooth curve it misses
     # that by half of what the gradient's turn adds, and beside a pole or a jump by more.
     rises, turns = (jnp.sum(g * steps, axis=1) for g in (gradients, gradients - gradients[0]))
-    is_flat = largest(values - values[0] - rises) <= _MOST_MISMATCH * largest(turns)
+    # There the gradient at x is vast, so the turn is measured from the mix as well.
+    turn = jnp.minimum(largest(turns), largest(rises - product(steps, mixed)))
+    is_flat = largest(values - values[0] - rises) <= _MOST_MISMATCH * turn
     # As in the usual test, a large gradient in one variable must excuse no other.
     spreads = jnp.max(jnp.abs(forces[:, : len(points)] - forces[:, :1]), axis=1)
     allowed = spreads + _RADIUS[0 if is_double(x) else 1] * product(jnp.abs(forces), weights)

@@ -12,6 +12,7 @@ from jax import Array
 from jaxcon._arrays import concatenate
 from jaxcon._interpreter.call import Interpretation
 from jaxcon._linalg.matrix import Pattern
+from jaxcon._platform import for_cpu
 from jaxcon._problem.flat import FlatProblem
 from jaxcon._problem.problem import Patterns
 from jaxcon._problem.sparsity import Sparsity
@@ -31,7 +32,11 @@ Differentiated = Callable[[FlatProblem, Array, Array], Array]
 
 
 def _rows(problem: FlatProblem, x: Array, multipliers: Array) -> Array:
-    return problem.constraints(x)
+    return problem.forward_constraints(x)
+
+
+def _gradient(problem: FlatProblem, x: Array, multipliers: Array) -> Array:
+    return problem.gradient(x)
 
 
 @contextlib.contextmanager
@@ -68,9 +73,12 @@ def find_sparsity(
     `leaves` are the problem's `leaf_values`. The result rests on those that are then `consulted`.
     """
     n, m = problem.size, problem.num_rows
-    if second_order and given is None and (elements := _find_elements(problem, leaves)):
-        parts = Compression(elements.jacobian), Compression(elements.hessian, symmetric=True)
-        return Sparsity(*parts, second_order, elements=elements)
+    reason = ""
+    if second_order and given is None:
+        try:
+            return _by_elements(problem, leaves)
+        except Unreadable as error:
+            reason = f"no elements, since {error}"
 
     def detect(function: Differentiated, wanted: bool, height: int) -> Pattern:
         if not wanted:
@@ -79,35 +87,50 @@ def find_sparsity(
 
     patterns = given or Patterns(None, None)
     jacobian = patterns.jacobian or detect(_rows, m > 0, m)
-    hessian = patterns.hessian or detect(FlatProblem.lagrangian_gradient, second_order, n)
+    forward_only = problem.has_forward_rows
+    curved = _gradient if forward_only else FlatProblem.lagrangian_gradient
+    hessian = patterns.hessian or detect(curved, second_order, n)
     for name, pattern, shape in (("Jacobian", jacobian, (m, n)), ("Hessian", hessian, (n, n))):
         if pattern.shape != shape:
             raise ValueError(
                 f"The {name} in `sparsity` has shape {pattern.shape}, but the problem's has "
                 f"{shape}. Rows are the flattened equalities, then the inequalities."
             )
-    both = np.r_[hessian.rows, hessian.columns], np.r_[hessian.columns, hessian.rows]
+    rows, columns = hessian.rows, hessian.columns
+    if forward_only and second_order and not patterns.hessian:  # A row may curve in all it reads.
+        if np.sum(np.bincount(jacobian.rows) ** 2) > most_entries:
+            raise Unreadable("the derivatives are too dense")
+        first, second = jacobian.pairs(np.ones(m, bool))
+        rows, columns = (
+            np.r_[rows, jacobian.columns[first]],
+            np.r_[columns, jacobian.columns[second]],
+        )
+    both = np.r_[rows, columns], np.r_[columns, rows]
     return Sparsity(
-        Compression(jacobian),
+        Compression(jacobian, forward_only=forward_only),
         Compression(Pattern.of(*both, (n, n)), symmetric=True),
         second_order,
         given is not None,
+        reason=reason,
     )
 
 
-def _find_elements(problem: FlatProblem, leaves: list[Value]) -> Elements | None:
+def _by_elements(problem: FlatProblem, leaves: list[Value]) -> Sparsity:
     symbolic = jax.tree.unflatten(jax.tree.structure(problem), leaves)
     functions = symbolic.objective, symbolic.rows
     if any(function is None or function.program.jaxpr.effects for function in functions):
-        return None
+        raise Unreadable("a function is missing or has effects")
     programs = [(function.program, function.data) for function in functions if function]
-    try:
-        with _reading():
-            elements = Elements(programs, problem.size, problem.start.dtype)
-    except Unreadable:
-        return None
+    with _reading():
+        elements = Elements(programs, problem.size, problem.start.dtype)
     entries = len(elements.gradients.rows) + len(elements.hessian.rows) + problem.size
-    return elements if elements.cost <= _MOST_WORK_PER_ENTRY * entries else None
+    if elements.cost > _MOST_WORK_PER_ENTRY * entries:
+        raise Unreadable("they are too large")
+    parts = Compression(elements.jacobian), Compression(elements.hessian, symmetric=True)
+    if for_cpu():
+        return Sparsity(*parts, second_order=True, elements=elements)
+    # Their table is a long series of small kernels, and JAX's own derivatives are a few wide ones.
+    return Sparsity(*parts, second_order=True, reason="colours suit an accelerator")
 
 
 def _detect(
@@ -155,7 +178,7 @@ def covers_derivatives(problem: FlatProblem, sparsity: Sparsity) -> bool:
     def images(problem: FlatProblem, x: Array, multipliers: Array, directions: Array) -> Array:
         def outputs(x: Array) -> Array:
             gradient = [problem.lagrangian_gradient(x, multipliers)] if with_hessian else []
-            return concatenate([problem.constraints(x), *gradient])
+            return concatenate([problem.forward_constraints(x), *gradient])
 
         return jax.vmap(lambda direction: jax.jvp(outputs, (x,), (direction,))[1])(directions)
 

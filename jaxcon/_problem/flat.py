@@ -68,6 +68,7 @@ class FlatProblem:
     affine_jacobian: Array | None = None  # Set by `prepared`, if the rows are affine and dense.
     storage: str = dataclasses.field(metadata=STATIC, default="dense")
     sparsity: Sparsity | None = dataclasses.field(metadata=STATIC, default=None)
+    reason: str = dataclasses.field(metadata=STATIC, default="")  # For `Structure`.
 
     @property
     def size(self) -> int:
@@ -127,6 +128,17 @@ class FlatProblem:
                 program.as_written(*self.rows.data, x)
             )  # With no Jacobian.
         return self._without_vacuous(self.rows(x))
+
+    @property
+    def has_forward_rows(self) -> bool:
+        """Whether the rows lack reverse mode alone, as those with a `while_loop` do."""
+        return isinstance(program := self.rows.program, Adapted) and program.has_forward
+
+    def forward_constraints(self, x: Array) -> Array:
+        """For forward mode alone, which then forms no whole Jacobian."""
+        if isinstance(program := self.rows.program, Adapted) and program.has_forward:
+            return self._without_vacuous(program.as_written(*self.rows.data, x))
+        return self.constraints(x)
 
     def _without_vacuous(self, rows: Array) -> Array:
         if self.forgiven is not None:
@@ -201,7 +213,7 @@ class FlatProblem:
         if self.affine_jacobian is not None:
             return self._of_real_rows(Dense(self.affine_jacobian), self.rows(x))
         if self.sparsity is not None:
-            return self._stored(self.sparsity.of_jacobian.derivative(self.constraints, x))
+            return self._stored(self.sparsity.of_jacobian.derivative(self.forward_constraints, x))
         if self.row_gradients is not None:
             return self._of_real_rows(Dense(self.row_gradients(x)), self.rows(x))
         return Dense(jax.jacrev(self.constraints)(x))
@@ -233,6 +245,8 @@ class FlatProblem:
             rows, forces = self.forces(x, multipliers)
             return (gradient + forces, rows), (objective, gradient, rows)
 
+        if self.sparsity is not None and self.sparsity.of_jacobian.forward_only:
+            return self._expand_forwards(self.sparsity, x, multipliers)
         if self.sparsity is not None:
             hessian, values = self.sparsity.of_hessian.derivative_and_aux(
                 lambda x: ((found := first_derivative(x))[0][0], found[1]), x
@@ -245,6 +259,18 @@ class FlatProblem:
             return Expansion._make((*values, self.constraints(x), self.jacobian(x), Dense(second)))
         (second, first), values = jax.jacfwd(first_derivative, has_aux=True)(x)
         return Expansion._make((*values, Dense(first), Dense(second)))
+
+    def _expand_forwards(self, sparsity: Sparsity, x: Array, multipliers: Array) -> Expansion:
+        def first_derivative(x: Array) -> tuple[Array, Any]:
+            objective, gradient = self.objective_and_gradient(x)
+            jacobian, rows = sparsity.of_jacobian.derivative_and_aux(
+                lambda x: (self.forward_constraints(x),) * 2, x
+            )
+            parts = objective, gradient, rows, self._stored(jacobian)
+            return gradient + jacobian.rmatvec(multipliers), parts
+
+        hessian, parts = sparsity.of_hessian.derivative_and_aux(first_derivative, x)
+        return Expansion._make((*parts, self._stored(hessian)))
 
     def first_order(self, x: Array) -> Expansion:
         """With a dense Jacobian. The Hessian is Gauss-Newton's for a sum of squares, else empty."""

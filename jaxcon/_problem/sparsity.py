@@ -1,6 +1,6 @@
 """What is known of a problem's derivatives: their patterns, evaluation and order."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 from jaxcon._linalg.ordering import Ordering
@@ -18,6 +18,7 @@ class Sparsity:
     given: bool = False  # Whether the user gave any of the patterns.
     elements: "Elements | None" = None  # If the functions are made of them, they replace colours.
     ordering: Ordering | None = None  # For the banded factorisation.
+    reason: str = ""  # Why there are no elements.
 
     @property
     def num_entries(self) -> int:
@@ -38,6 +39,8 @@ class Structure:
         block_size: The width of the band with its diagonal, which is the size of the blocks that
             are eliminated; or None.
         border: The numbers of variables and of rows that lie outside the band, or None.
+        levels: Those of cyclic reduction, or None if the band is eliminated a column at a time.
+        reason: Why a quicker storage or way to differentiate was not taken; or empty.
     """
 
     storage: str
@@ -47,11 +50,13 @@ class Structure:
     elements: int | None = None
     block_size: int | None = None
     border: tuple[int, int] | None = None
+    levels: int | None = None
+    reason: str = field(default="", compare=False)
 
     @classmethod
-    def of(cls, storage: str, sparsity: Sparsity | None) -> "Structure":
+    def of(cls, storage: str, sparsity: Sparsity | None, reason: str) -> "Structure":
         if sparsity is None:
-            return cls(storage)
+            return cls(storage, reason=reason)
         first, second = sparsity.of_jacobian, sparsity.of_hessian
         elements, ordering = sparsity.elements, sparsity.ordering
         return cls(
@@ -62,4 +67,6 @@ class Structure:
             elements.num_lanes if elements else None,
             ordering.bandwidth + 1 if ordering else None,
             (len(ordering.border_variables), len(ordering.border_rows)) if ordering else None,
+            ordering.num_levels if ordering and ordering.by_blocks else None,
+            reason,
         )

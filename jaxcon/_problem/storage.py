@@ -7,11 +7,15 @@ from collections import deque
 from collections.abc import Hashable
 from typing import Any, NamedTuple
 
-from jaxcon._linalg.ordering import find_ordering
+import numpy as np
+
+from jaxcon._linalg.ordering import Ordering, find_ordering
+from jaxcon._platform import for_cpu
 from jaxcon._problem.flat import FlatProblem
 from jaxcon._problem.problem import Patterns
 from jaxcon._problem.sparsity import Sparsity
 from jaxcon._tracing.identity import describe_array
+from jaxcon._tracing.modes import Adapted
 from jaxcon._tracing.operations import Unreadable
 from jaxcon._tracing.program import RECENT
 
@@ -30,12 +34,27 @@ _HOST_ORDER, _HOST_DENSITY = 600, 0.1
 _MOST_FILL, _MOST_REQUIRED_FILL = 500, 50_000
 # Compressed derivatives pay when they take at most this share of the directions.
 _MOST_COLOURS = 1 / 3
-# Estimated nanoseconds: for a multiply-add in BLAS and in the band's loop; for all passes over an
-# entry of a dense matrix; and for an iteration's callbacks to the host, and each entry there.
-_BLAS, _BAND, _DENSE_ENTRY, _CALLBACKS, _HOST_ENTRY = 0.15, 0.5, 4.0, 2e5, 80.0
 # What was found in a program is kept for this many sets of indices, as callers may alternate.
 _MOST_FINDINGS = 4
 
+
+class _Costs(NamedTuple):
+    """Estimated nanoseconds in an iteration of one member of a batch."""
+
+    dense: float  # For a multiply-add in BLAS,
+    blocks: float  # in that of many small blocks,
+    columns: float  # and in the band's loop.
+    column: float  # For starting the kernels of one column of the band,
+    level: float  # and of one level of its blocks.
+    dense_entry: float  # For all passes over an entry of a dense matrix.
+    callbacks: float = 2e5  # For going to the host,
+    host_entry: float = 80.0  # and each entry there.
+
+
+_ON_CPU = _Costs(dense=0.15, blocks=0.4, columns=0.5, column=0, level=2e3, dense_entry=4.0)
+# From an A100's data sheet, at a tenth of its peak, with a launch of 5 µs shared by 1000 members.
+_ON_ACCELERATOR = _Costs(2e-3, blocks=4e-3, columns=1e-2, column=200, level=250, dense_entry=0.1)
+_REDUCTION_WORK = 8  # That of cyclic reduction, over that of a column at a time.
 _INSTALL = 'the sparse extra: `pip install ".[sparse]"` in a clone of jaxcon'
 
 
@@ -69,10 +88,12 @@ def choose_storage(
 
     promising = "sparse" in usable or ("banded" in usable and n >= _LEAST_SIZE)
     if promising or wanted == "banded" or given is not None:
-        storage, sparsity = _analyse(problem, usable, second_order, given, may_run)
-        problem = dataclasses.replace(problem, storage=storage, sparsity=sparsity)
+        storage, sparsity, reason, _ = _analyse(problem, usable, second_order, given, may_run)
+        problem = dataclasses.replace(problem, storage=storage, sparsity=sparsity, reason=reason)
         if storage != "dense":
             return problem
+    elif "banded" in usable:
+        problem = dataclasses.replace(problem, reason=f"it has under {_LEAST_SIZE} variables")
     if "matrix_free" in usable and (wanted != "auto" or m * n > MATRIX_FREE_ENTRIES):
         return dataclasses.replace(problem, storage="matrix_free", sparsity=None)
     lacks_extra = large and "sparse" in offered and not _has_host_solver()
@@ -88,6 +109,7 @@ def _has_host_solver() -> bool:
 class _Finding(NamedTuple):
     storage: str
     sparsity: Sparsity | None
+    reason: str
     premises: dict[int, Hashable]  # A description of each leaf whose entries it rests on.
 
 
@@ -102,17 +124,18 @@ def _analyse(
     second_order: bool,
     given: Patterns | None,
     may_run: bool,
-) -> tuple[str, Sparsity | None]:
+) -> _Finding:
     """What was found in an equal program holds, unless data that it rests on have changed."""
     from jaxcon._problem import detection  # SciPy's sparse module is slow to import.
 
     leaves = detection.leaf_values(problem)
     kinds = tuple((value.shape, value.dtype, value.knowable) for value in leaves)
     programs = tuple(function.program for function in problem.functions), problem.is_adapted
-    earlier = _findings(programs, problem.layouts, kinds, usable, second_order, given, may_run)
-    for storage, chosen, premises in list(earlier):
-        if all(describe_array(leaves[index].known) == own for index, own in premises.items()):
-            return storage, chosen
+    asked = usable, second_order, given, may_run, for_cpu()
+    earlier = _findings(programs, problem.layouts, kinds, *asked)
+    for finding in list(earlier):
+        if all(describe_array(leaves[i].known) == own for i, own in finding.premises.items()):
+            return finding
 
     required = "dense" not in usable
     fill = _MOST_REQUIRED_FILL if required else _MOST_FILL
@@ -120,6 +143,7 @@ def _analyse(
     try:
         sparsity = detection.find_sparsity(problem, leaves, second_order, given, most_entries)
         storage, chosen = _cheapest(problem, sparsity, usable)
+        reason = _reason(problem, sparsity, storage, usable)
         checked = chosen in (None, *(finding.sparsity for finding in list(earlier)))
         if (
             not checked
@@ -134,10 +158,26 @@ def _analyse(
                 f"The sparsity pattern could not be detected: {error}. Pass it as `sparsity=`, "
                 'or use linear_solver="dense".'
             ) from error
-        storage, chosen = "dense", None
+        storage, chosen, reason = "dense", None, f"no pattern, since {error}"
     premises = {i: describe_array(value.known) for i, value in enumerate(leaves) if value.consulted}
-    earlier.appendleft(_Finding(storage, chosen, premises))
-    return storage, chosen
+    earlier.appendleft(finding := _Finding(storage, chosen, reason, premises))
+    return finding
+
+
+def _reason(problem: FlatProblem, sparsity: Sparsity, storage: str, usable: tuple[str, ...]) -> str:
+    reasons = [sparsity.reason]
+    if "banded" in usable and storage != "banded":
+        fullest = np.bincount(sparsity.of_jacobian.pattern.rows).max(initial=0)
+        coupled = np.bincount(sparsity.of_hessian.pattern.rows).max(initial=0)
+        reasons.append(
+            f"no band that pays, since a constraint reads up to {fullest} variables, and the "
+            f"Hessian couples one with up to {coupled}"
+        )
+        if any(isinstance(f.program, Adapted) for f in problem.functions if f is not problem.rows):
+            reasons.append("the objective lacks a mode of differentiation, which hides its pattern")
+        if isinstance(problem.rows.program, Adapted) and not problem.has_forward_rows:
+            reasons.append("the constraints lack forward mode, which hides their pattern")
+    return "; ".join(filter(None, reasons))
 
 
 def _cheapest(
@@ -147,9 +187,10 @@ def _cheapest(
     n, m, given, costs = problem.size, problem.num_rows, sparsity.given, {}
     patterns = sparsity.of_hessian.pattern, sparsity.of_jacobian.pattern
     entries = (n + m) * (n if sparsity.second_order else m)
+    rates = _ON_CPU if for_cpu() else _ON_ACCELERATOR
     ordering = find_ordering(*patterns) if "banded" in usable else None
     if ordering is not None:
-        costs["banded"] = _BAND * ordering.cost
+        costs["banded"], ordering = _cheapest_band(ordering, rates)
     elif usable == ("banded",):
         raise ValueError(
             'Too many rows are too full for linear_solver="banded". Use "auto" or "dense".'
@@ -157,9 +198,9 @@ def _cheapest(
     if "sparse" in usable and (
         given or "dense" not in usable or sparsity.num_entries < _HOST_DENSITY * entries
     ):
-        costs["sparse"] = _CALLBACKS + _HOST_ENTRY * sparsity.num_entries
+        costs["sparse"] = rates.callbacks + rates.host_entry * sparsity.num_entries
     if "dense" in usable and not (costs and (given or not sparsity.second_order)):
-        costs["dense"] = _BLAS * n**2 * (n / 6 + m) + _DENSE_ENTRY * entries
+        costs["dense"] = rates.dense * n**2 * (n / 6 + m) + rates.dense_entry * entries
     storage = min(costs, key=costs.__getitem__)
     if storage == "banded":
         return storage, dataclasses.replace(sparsity, ordering=ordering)
@@ -167,6 +208,13 @@ def _cheapest(
         return storage, sparsity
     directions = sparsity.of_hessian.num_derivatives + sparsity.of_jacobian.num_derivatives / 2
     return storage, sparsity if sparsity.second_order and directions <= _MOST_COLOURS * n else None
+
+
+def _cheapest_band(ordering: Ordering, rates: _Costs) -> tuple[float, Ordering]:
+    by_columns = rates.columns * ordering.cost + rates.column * len(ordering.band)
+    by_blocks = rates.blocks * _REDUCTION_WORK * ordering.cost + rates.level * ordering.num_levels
+    chosen = dataclasses.replace(ordering, by_blocks=by_blocks < by_columns)
+    return min(by_columns, by_blocks), chosen
 
 
 def with_second_order(problem: FlatProblem) -> FlatProblem:

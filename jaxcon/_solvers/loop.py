@@ -4,6 +4,7 @@ import functools
 import math
 from collections import defaultdict
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -25,11 +26,12 @@ def run(
     progress: Progress | None,
     collective: bool,
     lanes_last: bool,
+    most_whole: int = 0,
 ) -> State:
     """Advance until done. Under vmap, at most `chunk_size` unfinished members step at a time.
 
     `collective` says that the functions use a named axis, and `lanes_last` that a batch should be
-    the last axis of every array.
+    the last axis of every array. Up to `most_whole` members step together in any case.
     """
 
     def alone(data: PyTree, state: State) -> State:
@@ -55,7 +57,9 @@ def run(
         )
         if size == 0:
             return states, jax.tree.map(lambda _: True, states)
-        whole = chunk_size is None or not isinstance(size, int) or size <= chunk_size
+        whole = (
+            chunk_size is None or not isinstance(size, int) or size <= max(chunk_size, most_whole)
+        )
         flags = is_batched[0], jax.tree.map(lambda _: True, states)
         one, axis = functools.partial(_unless_done, advance), 0
         step: Advance = jax.vmap(one, jax.tree.map(lambda flag: 0 if flag else None, flags))
@@ -123,6 +127,13 @@ class _Packing:
         return jax.tree.unflatten(self.structure, leaves)
 
 
+class _Queue(NamedTuple):
+    packed: dict[str, Array]
+    members: Array  # Those of the chunk.
+    following: Array  # The first that has not had a place.
+    busy: Array
+
+
 def _in_chunks(
     until: Callable[[Array, PyTree, State], State],
     data: PyTree,
@@ -131,38 +142,33 @@ def _in_chunks(
     width: int,
     progress: Progress | None,
 ) -> State:
-    """Gather `width` unfinished members, step them until a quarter have finished, and repeat.
+    """Step `width` members until a quarter have finished, put the next in their places, and repeat.
 
-    A slow member then costs its steps times `width`, not times the batch, and a chunk's arrays
-    stay in the processor's cache.
+    A slow member then holds one place, and a chunk's arrays stay in the processor's cache.
     """
-    packing = _Packing(states)
+    packing, size = _Packing(states), len(states.steps)
 
-    def one_round(packed: dict[str, Array]) -> dict[str, Array]:
-        # Short of unfinished members, the chunk is filled with finished ones.
-        waiting = ~packing.unpack(packed).done
-        place = jnp.where(waiting, jnp.cumsum(waiting), waiting.sum() + jnp.cumsum(~waiting)) - 1
-        members = jnp.zeros(width, jnp.uint32)
-        members = members.at[place].set(jnp.arange(len(place), dtype=jnp.uint32), mode="drop")
-
+    def one_round(queue: _Queue) -> _Queue:
         def gather(leaf: Array, flag: bool = True) -> Array:
-            return take(leaf, members) if flag else leaf
+            return take(leaf, queue.members) if flag else leaf
 
-        enough = jnp.where(waiting.sum() > width, (3 * width) // 4, 0)
-        chunk = packing.unpack(jax.tree.map(gather, packed))
-        stepped = packing.pack(until(enough, jax.tree.map(gather, data, is_batched), chunk))
+        enough = jnp.where(queue.following < size, (3 * width) // 4, 0)
+        chunk = packing.unpack(jax.tree.map(gather, queue.packed))
+        chunk = until(enough, jax.tree.map(gather, data, is_batched), chunk)
         packed = {
-            name: whole.at[members].set(
-                stepped[name], unique_indices=True, mode="promise_in_bounds"
-            )
-            for name, whole in packed.items()
+            name: queue.packed[name]
+            .at[queue.members]
+            .set(stepped, unique_indices=True, mode="promise_in_bounds")
+            for name, stepped in packing.pack(chunk).items()
         }
         if progress is not None:
             progress.show_batch(packing.unpack(packed))
-        return packed
+        turns = queue.following + jnp.cumsum(chunk.done, dtype=jnp.uint32) - 1
+        enters = chunk.done & (turns < size)
+        members = jnp.where(enters, turns, queue.members)
+        following = queue.following + jnp.sum(enters, dtype=jnp.uint32)
+        return _Queue(packed, members, following, jnp.any(enters | ~chunk.done))
 
-    return packing.unpack(
-        while_loop(
-            lambda p: ~jnp.all(packing.unpack(p).done), one_round, packing.pack(states), data
-        )
-    )
+    first = jnp.arange(width, dtype=jnp.uint32), jnp.uint32(width), jnp.asarray(True)
+    last = while_loop(lambda q: q.busy, one_round, _Queue(packing.pack(states), *first), data)
+    return packing.unpack(last.packed)

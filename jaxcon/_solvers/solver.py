@@ -95,7 +95,7 @@ class Solver(eqx.Module):
     def structure(self, problem: Problem) -> Structure:
         """How this solver would differentiate the problem and solve its systems."""
         flat = self._flatten(problem)
-        return Structure.of(flat.storage, flat.sparsity)
+        return Structure.of(flat.storage, flat.sparsity, flat.reason)
 
     @abc.abstractmethod
     def _start(self, problem: FlatProblem, warm: WarmStart | None) -> PyTree: ...

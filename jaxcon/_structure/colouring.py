@@ -53,10 +53,11 @@ class Compression:
 
     pattern: Pattern
     symmetric: bool = False
+    forward_only: bool = False
 
     @cached_property
     def full_rows(self) -> np.ndarray:
-        if self.symmetric:
+        if self.symmetric or self.forward_only:
             return np.zeros(0, int)
         counts = np.bincount(self.pattern.rows, minlength=self.pattern.shape[0])
         fullest = np.argsort(-counts, kind="stable")

@@ -15,24 +15,26 @@ from jaxcon._linalg.matrix import Pattern
 from jaxcon._tracing import indexing
 from jaxcon._tracing.indexing import concrete
 from jaxcon._tracing.moves import NOWHERE, positions
-from jaxcon._tracing.operations import Operation, Unreadable, Value, needed_for
+from jaxcon._tracing.operations import (
+    Operation,
+    Unreadable,
+    Value,
+    inputs_of,
+    needed_for,
+    scan_operands,
+)
 from jaxcon._tracing.table import Form, Slope
 from jaxcon._tracing.unrolling import unrolled
+
+_MOST_PASSES = 12  # Within a stage, sets stop growing after a few.
 
 
 def pattern_of(jaxpr: Any, data: Sequence[Value], tangent: Value, most_entries: int) -> Pattern:
     """`jaxpr` takes the data, then the tangent, and returns one vector."""
-    (output,) = unrolled(jaxpr, [*data, tangent], for_values=True)
-    sets = _Sets(tangent, most_entries)
-    operations = needed_for([output], lambda value: value.varies)
-    last_use = {value: operation for operation in operations for value in operation.inputs}
-    for operation in operations:
-        sets.of.update(zip(operation.outputs, sets.outputs(operation), strict=True))
-        for value in operation.inputs:
-            if last_use[value] is operation:
-                sets.of.pop(value, None)
-    found = sets.get(output).tocoo()
-    return Pattern.of(found.row, found.col, (output.size, tangent.size))
+    inputs = {tangent: csr_array(eye_array(tangent.size, dtype=bool))}
+    (found,) = _Sets(tangent.size, most_entries, inputs).run(jaxpr, [*data, tangent])
+    rows, columns = found.nonzero()
+    return Pattern.of(rows, columns, found.shape)
 
 
 def _positions(value: Value) -> np.ndarray:
@@ -42,9 +44,23 @@ def _positions(value: Value) -> np.ndarray:
 class _Sets:
     """For each array, a boolean matrix with a row for each of its entries."""
 
-    def __init__(self, tangent: Value, most_entries: int) -> None:
-        self.width, self.most_entries = tangent.size, most_entries
-        self.of = {tangent: csr_array(eye_array(tangent.size, dtype=bool))}
+    def __init__(self, width: int, most_entries: int, inputs: dict[Value, csr_array]) -> None:
+        self.width, self.most_entries, self.of = width, most_entries, inputs
+
+    def run(self, jaxpr: Any, inputs: Sequence[Value]) -> list[csr_array]:
+        outputs = unrolled(jaxpr, inputs, for_values=True)
+        operations = needed_for(outputs, lambda value: value.varies)
+        last_use: dict[Value, Operation | None] = {v: op for op in operations for v in op.inputs}
+        last_use |= dict.fromkeys(outputs)
+        for operation in operations:
+            found = self.outputs(operation) if operation.varies else []
+            self.of.update(zip(operation.outputs, found, strict=False))
+            for value in operation.outputs:  # A loop carries values beside their tangents.
+                value.varies = value in self.of and self.of[value].nnz > 0
+            for value in operation.inputs:
+                if last_use[value] is operation:
+                    self.of.pop(value, None)
+        return list(map(self.get, outputs))
 
     def get(self, value: Value) -> csr_array:
         return self.of[value] if value.varies else csr_array((value.size, self.width), dtype=bool)
@@ -93,7 +109,11 @@ class _Sets:
             return [self.merged(inputs[0], operation.params["axes"])[0]]
         if operation.form is Form.SCATTER and operation.slope is Slope.LINEAR:
             return [self._scatter(operation)]
+        if name in ("while", "scan") and (carried := self._loop(operation)) is not None:
+            return carried
         rule = {
+            "dynamic_slice": self._dynamic_slice,
+            "dynamic_update_slice": self._dynamic_update,
             "cumsum": self._cumsum,
             "triangular_solve": self._triangular_solve,
             "dot_general": self._dot_general,
@@ -104,6 +124,49 @@ class _Sets:
         parts = [self.merged(value, range(len(value.shape)))[0] for value in varying]
         everything = sum(parts[1:], parts[0])
         return [self.take(everything, np.zeros(value.size, int)) for value in operation.outputs]
+
+    def _loop(self, operation: Operation) -> list[csr_array] | None:
+        """Passes are added until no set grows, which covers any number of them."""
+        params, outer = operation.params, operation.inputs
+        if operation.name == "while":
+            body, outer = params["body_jaxpr"], outer[params["cond_nconsts"] :]
+            shared, carried = params["body_nconsts"], len(operation.outputs)
+        else:
+            body, (shared, carried) = params["jaxpr"], scan_operands(operation)
+        carry = slice(shared, shared + carried)
+        sets = [*map(self.get, outer[: carry.stop])]
+        sets += [self.merged(value, [0])[0] for value in outer[carry.stop :]]
+        for _ in range(_MOST_PASSES):
+            inputs = inputs_of(body)
+            for value, own in zip(inputs, sets, strict=True):
+                value.varies = own.nnz > 0
+            for value, source in zip(inputs[:shared], outer, strict=False):
+                if source.knowable and not source.is_inexact:  # It may hold indices.
+                    value.known, value.knowable = concrete(source), True
+            given = dict(zip(inputs, sets, strict=True))
+            found = _Sets(self.width, self.most_entries, given).run(body, inputs)
+            before = sum(own.nnz for own in sets)
+            sets[carry] = [old + new for old, new in zip(sets[carry], found, strict=False)]
+            if sum(own.nnz for own in sets) == before:
+                return sets[carry] + [
+                    self.take(own, np.tile(np.arange(own.shape[0]), params["length"]))
+                    for own in found[carried:]
+                ]
+        return None
+
+    def _anywhere(self, value: Value, whole: Value, part: Value) -> csr_array:
+        """For a window at an unknown place: from the part to the whole, or the other way."""
+        axes = np.flatnonzero(np.not_equal(whole.shape, part.shape)).tolist()
+        unions, groups = self.merged(value, axes)
+        groups = groups[tuple(slice(1 if axis in axes else None) for axis in range(groups.ndim))]
+        return self.take(unions, np.broadcast_to(groups, (whole if value is part else part).shape))
+
+    def _dynamic_slice(self, operation: Operation) -> csr_array:
+        return self._anywhere(operation.inputs[0], operation.inputs[0], operation.outputs[0])
+
+    def _dynamic_update(self, operation: Operation) -> csr_array:
+        whole, part = operation.inputs[:2]
+        return self.get(whole) + self._anywhere(part, whole, part)
 
     def _cumsum(self, operation: Operation) -> csr_array:
         return self.take(*self.merged(operation.inputs[0], [operation.params["axis"]]))

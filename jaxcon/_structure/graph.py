@@ -160,7 +160,7 @@ class Graph:
             and len(inputs) <= 3
         ):
             return [self._call(Function.of(operation), *operands)]
-        raise Unreadable("an operation has no scalar form")
+        raise Unreadable(f"`{operation.settings[0].name}` has no scalar form")
 
     def _negated(self, nodes: np.ndarray) -> np.ndarray:
         return self.apply(Kind.SCALE, nodes, self.constant(-1.0))

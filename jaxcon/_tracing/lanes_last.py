@@ -19,6 +19,8 @@ from jaxcon._tracing.table import Form
 
 # These count their axes from the first, so one more at the end changes nothing.
 _BY_LEADING_AXES = ("concatenate", "stack", "split", "squeeze", "rev")
+# XLA would work an operand out again for each entry that reads it. For this many, it is stored.
+_MANY_READS = 32
 
 
 def _fold(combine: Callable[[Array, Array], Array], rows: Array) -> Array:
@@ -137,6 +139,15 @@ class _Lanes:
         )
         shape, first = operation.outputs[0].shape, inputs[0]
         bind, spread = operation.bind, map(self.with_lanes, arrays, inputs)
+        if form is Form.ENTRYWISE or name in ("broadcast_in_dim", "gather"):
+            size = operation.outputs[0].size
+            arrays = [
+                lax.optimization_barrier(array)
+                if flag and value.size < size >= _MANY_READS
+                else array
+                for array, value, flag in zip(arrays, inputs, has_lanes, strict=True)
+            ]
+            spread = map(self.with_lanes, arrays, inputs)
         if form is Form.ENTRYWISE:
             return bind(*(self.spread(array, shape) for array in spread))
         is_vector = (
@@ -187,13 +198,14 @@ class _Lanes:
             return self.run(params["cond_jaxpr"], [*arrays[:middle], *carry])[0], carry
 
         def step(state: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
-            live, carry = state
-            results = self.run(params["body_jaxpr"], [*arrays[middle:end], *carry])
+            # XLA moves what does not change out of a loop, and so would run it even for no steps.
+            (live, carry), shared = state, arrays[middle:end]
+            pairs = enumerate(zip(shared, operation.inputs[middle:end], strict=True))
+            tied = {i: array for i, (array, value) in pairs if jnp.ndim(array) > len(value.shape)}
+            live, tied = lax.optimization_barrier((live, tied))
+            shared = [tied.get(i, array) for i, array in enumerate(shared)]
+            results = self.run(params["body_jaxpr"], [*shared, *carry])
             return goes_on([jnp.where(live, *pair) for pair in zip(results, carry, strict=True)])
 
-        def loop(state: tuple[Array, list[Array]]) -> list[Array]:
-            return lax.while_loop(lambda state: state[0].any(), step, state)[1]
-
-        # XLA moves what does not change out of a loop, and so would run it even for no steps.
         start = goes_on(list(map(self.with_lanes, arrays[end:], operation.inputs[end:])))
-        return lax.cond(start[0].any(), loop, lambda state: state[1], start)
+        return lax.while_loop(lambda state: state[0].any(), step, start)[1]

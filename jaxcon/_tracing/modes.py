@@ -97,6 +97,18 @@ class Adapted(Program):
 
         return not isinstance(_try(pair, self._avals), Exception)
 
+    @functools.cached_property
+    def has_forward(self) -> bool:
+        """Whether forward mode applies to it in x twice over, and to many directions at once."""
+
+        def second(*inputs: Array) -> Array:
+            def first(x: Array) -> Array:
+                return jax.jvp(functools.partial(self.as_written, *inputs[:-1]), (x,), (x,))[1]
+
+            return jax.vmap(lambda x: jax.jvp(first, (x,), (x,))[1])(jnp.stack([inputs[-1]] * 2))
+
+        return not isinstance(_try(second, self._avals), Exception)
+
     def jacobian(self, position: int = -1) -> "Adapted":
         """The value, and then its Jacobian in one input, as one vector. Or `NoDerivativeError`."""
         position %= len(self._avals)

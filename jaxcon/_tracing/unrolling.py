@@ -18,6 +18,7 @@ from jaxcon._tracing.operations import (
     scan_operands,
     values_only,
 )
+from jaxcon._tracing.small_solves import written_out
 
 _MOST_OPERATIONS = 60_000  # Each takes a fraction of a millisecond to analyse.
 # One unrolled loop may take a quarter of them. Each pass adds about this many to slice and stack.
@@ -37,6 +38,12 @@ def unrolled(jaxpr: Any, inputs: Sequence[Value], for_values: bool = False) -> l
         if not operation.varies:
             return calls(operation)
         if name == "scan" and (function := _without_loop(operation)):
+            return _traced(function, inputs)
+        if (
+            name == "custom_linear_solve"
+            and not for_values
+            and (function := written_out(operation))
+        ):
             return _traced(function, inputs)
         if for_values and name == "cond":
             return _traced(_all_branches(**params), inputs)
