@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-oldest test-newest lint benchmark-tools notebooks
+.PHONY: demo test test-oldest test-newest test-gpu-compile lint benchmark-tools benchmark-gpu notebooks
 
 demo: .venv/.plot .venv/.data
 	$(BIN)/python -m benchmarks.demo
@@ -20,6 +20,24 @@ test-newest:
 	$(PYTHON) -m venv --clear .venv-other
 	.venv-other/bin/pip install -q '.[test]'
 	.venv-other/bin/python -m pytest -q -n auto --maxprocesses 4 $(TESTS)
+
+# XLA's compiler for an A100, with no GPU and none of CUDA's libraries. With PYTHON=python3.13.
+test-gpu-compile:
+	$(PYTHON) -m venv .venv-gpu
+	.venv-gpu/bin/pip install -q -e . casadi nvidia-cuda-nvcc
+	version=$$(.venv-gpu/bin/python -c 'import jaxlib; print(jaxlib.__version__)'); \
+	.venv-gpu/bin/pip install -q --no-deps jax-cuda13-plugin==$$version jax-cuda13-pjrt==$$version
+	rm -f benchmarks/results/gpu.jsonl
+	JAX_PLATFORMS=cpu .venv-gpu/bin/python -m benchmarks.gpu $(OPTIONS)
+
+# On a machine with an NVIDIA GPU.
+benchmark-gpu:
+	$(PYTHON) -m venv .venv-gpu
+	.venv-gpu/bin/pip install -q -e . casadi 'jax[cuda13]'
+	.venv-gpu/bin/python -c 'import jax; print(jax.devices("gpu"))'
+	.venv-gpu/bin/python -m benchmarks.batch --no-peers
+	.venv-gpu/bin/python -m benchmarks.control accelerator
+	.venv-gpu/bin/python -m benchmarks.training.scale
 
 lint: .venv/.lint
 	$(BIN)/ruff check .

@@ -20,9 +20,8 @@ _PEER_SAMPLE = 256
 
 def seconds_each(function: object, inputs: object, count: int) -> tuple[object, float, float]:
     """The result, the time for each of `count` members, and the time to compile."""
-    clock = time.process_time if jax.default_backend() == "cpu" else time.perf_counter
     compiled, compiling = harness.timed(lambda: jax.jit(function).lower(inputs).compile())
-    result, seconds = harness.timed(lambda: compiled(inputs), 3, clock)
+    result, seconds = harness.timed(lambda: compiled(inputs), 3, harness.device_time)
     return result, seconds / count, compiling
 
 
@@ -53,7 +52,7 @@ def extras(family: Family) -> Row:
         1.01 * parameters, solve(parameters)
     )
     spoiled = parameters.at[0].set(1e4)
-    hard, seconds = harness.timed(lambda: solve(spoiled), 2, time.process_time)
+    hard, seconds = harness.timed(lambda: solve(spoiled), 2, harness.device_time)
 
     def loss(parameters: jax.Array) -> jax.Array:
         return jnp.sum(jax.vmap(family.solve)(parameters).x ** 2)
@@ -61,7 +60,7 @@ def extras(family: Family) -> Row:
     gradient = jax.jit(jax.grad(loss)).lower(parameters).compile()
     pairs = [
         [
-            harness.timed(lambda f=f: f(parameters), 1, time.process_time)[1]
+            harness.timed(lambda f=f: f(parameters), 1, harness.device_time)[1]
             for f in (solve, gradient)
         ]
         for _ in range(5)

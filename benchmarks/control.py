@@ -15,7 +15,7 @@ from benchmarks.vehicles import VEHICLES, Vehicle
 from jaxcon._linalg.kkt import kkt_system
 from jaxcon._tracing.lanes_last import map_lanes_last
 
-CASES = ("cartpole 30", "quadrotor 20", "quadrotor 50")
+CASES = ("cartpole 30", "quadrotor 20", "quadrotor 50", "arm 20", "learned 20")
 _BATCH, _PEER_SAMPLE, _LANES = 256, 32, 64
 
 
@@ -24,7 +24,7 @@ def measured(function: Callable[[Any], Any], inputs: Any) -> tuple[Any, float, f
     compiled, setup = harness.timed(
         lambda: jax.jit(function).lower(inputs).compile(), 1, time.process_time
     )
-    result, seconds = harness.timed(lambda: compiled(inputs), 3, time.process_time)
+    result, seconds = harness.timed(lambda: compiled(inputs), 3, harness.device_time)
     return result, seconds, setup, compiled.memory_analysis().temp_size_in_bytes
 
 
@@ -75,6 +75,13 @@ def single_precision(vehicle: Vehicle, stages: int) -> Row:
         return batch(vehicle, stages)[0]
 
 
+def accelerator(vehicle: Vehicle, stages: int) -> Row:
+    """By the methods of an accelerator, on whatever device JAX has."""
+    with jaxcon.target_platform("gpu"):
+        double, single = batch(vehicle, stages)[0], single_precision(vehicle, stages)
+    return double | {f"{key} in float32": value for key, value in single.items()}
+
+
 def backward(vehicle: Vehicle, stages: int) -> Row:
     """The gradient of a loss on the plan, in the first state."""
     firsts = jnp.asarray(vehicle.starts(_BATCH))
@@ -103,6 +110,7 @@ PARTS = {
     "peers": (against_peers, CASES),
     "alone": (alone, CASES[:2]),
     "float32": (single_precision, CASES),
+    "accelerator": (accelerator, CASES),
     "backward": (backward, CASES[:2]),
     "horizon": (horizon, ("quadrotor 20", "quadrotor 200")),
 }
@@ -120,7 +128,9 @@ def main() -> None:
             vehicle, stages = name.split()
             return measure(VEHICLES[vehicle], int(stages))
 
-        for row in harness.collect(f"control_{what}", cases, of_case, options):
+        for row in harness.collect(
+            f"control_{what}_{jax.default_backend()}", cases, of_case, options
+        ):
             print(row.pop("name") + ":", ", ".join(f"{key} {v:.3g}" for key, v in row.items()))
 
 

@@ -24,11 +24,12 @@ PEERS = ("fatrop", "fatrop_c", "ipopt")
 def _solver(peer: str, vehicle: Vehicle, stages: int) -> tuple[Any, np.ndarray]:
     """The solver, with the first state as its parameter; and the variables' limits."""
     sizes = len(vehicle.spread), len(vehicle.limit)
-    x, u = (casadi.SX.sym("v", size) for size in sizes)
+    kind = casadi.MX if vehicle.has_matrices else casadi.SX
+    x, u = (kind.sym("v", size) for size in sizes)
     advance = casadi.Function("advance", [x, u], [vehicle.advance(casadi, x, u)])
     cost = casadi.Function("cost", [x, u], [vehicle.cost(x, u)])
     # For C, the stages share one function. Written out, they take the compiler many minutes.
-    symbol = casadi.MX.sym if peer == "fatrop_c" else casadi.SX.sym
+    symbol = casadi.MX.sym if peer == "fatrop_c" else kind.sym
     first, states = symbol("first", sizes[0]), [symbol("x", sizes[0]) for _ in range(stages + 1)]
     controls = [symbol("u", sizes[1]) for _ in range(stages)]
     rows = [b - advance(a, u) for a, b, u in zip(states, states[1:], controls, strict=False)]

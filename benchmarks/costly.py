@@ -90,4 +90,4 @@ def dosing() -> Costly:
     return Costly(lambda x0: given | {"x0": x0}, jnp.ones(2), derivatives, (jnp.ones(2), times))
 
 
-PROBLEMS = {"arm": arm, "dosing": dosing}
+PROBLEMS = {"arm": arm, "arm with limits": lambda: arm(limited=True), "dosing": dosing}

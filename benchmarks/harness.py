@@ -60,6 +60,11 @@ def collect(
     return [rows[name] for name in chosen if name in rows]
 
 
+def device_time() -> float:
+    """CPU time; or on an accelerator, whose work that would miss, the wall clock's."""
+    return time.process_time() if jax.default_backend() == "cpu" else time.perf_counter()
+
+
 def timed(
     call: Callable[[], T], repeats: int = 1, clock: Callable[[], float] = time.perf_counter
 ) -> tuple[T, float]:

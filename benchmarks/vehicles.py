@@ -17,6 +17,7 @@ class Vehicle(NamedTuple):
     limit: np.ndarray  # |control| <= limit.
     spread: np.ndarray  # Of the first state.
     step: float = 0.05
+    has_matrices: bool = False  # Whether CasADi should keep its products whole.
 
     def cost(self, x: Any, u: Any) -> Any:
         states = sum(x[i] ** 2 for i in range(len(self.spread)))
@@ -73,7 +74,42 @@ def _quadrotor(m: Any, x: Any, u: Any) -> list[Any]:
     ]
 
 
+def _arm(m: Any, x: Any, u: Any) -> list[Any]:
+    """Three unit links in a plane, with masses at their ends: angles from hanging, and rates."""
+    links, carried = range(3), np.array([[3.0, 2, 1], [2, 2, 1], [1, 1, 1]])
+    mass = [[carried[i, j] * m.cos(x[i] - x[j]) for j in links] for i in links]
+    forces = [
+        u[i]
+        - GRAVITY * carried[i, i] * m.sin(x[i])
+        - sum(carried[i, j] * m.sin(x[i] - x[j]) * x[3 + j] ** 2 for j in links if j != i)
+        for i in links
+    ]
+    if m is jnp:
+        found = jnp.linalg.solve(jnp.array(mass), jnp.array(forces))
+    else:
+        found = m.solve(m.blockcat(mass), m.vcat(forces))
+    return [x[3], x[4], x[5], *(found[i] for i in links)]
+
+
+_LAYERS = [
+    np.random.default_rng(seed).normal(size=shape) / np.sqrt(shape[1])
+    for seed, shape in enumerate([(32, 5), (32, 32), (2, 32)])
+]
+
+
+def _learned(m: Any, x: Any, u: Any) -> list[Any]:
+    """The cart-pole, with a 32-32 network added to its accelerations."""
+    stack, given = (jnp.stack, jnp.asarray) if m is jnp else (m.vcat, m.DM)
+    hidden = stack([x[0], x[1], x[2], x[3], u[0] / 10])
+    for weights in _LAYERS[:-1]:
+        hidden = m.tanh(given(weights) @ hidden)
+    added, known = given(_LAYERS[-1]) @ hidden, _cartpole(m, x, u)
+    return [*known[:2], known[2] + added[0], known[3] + added[1]]
+
+
 VEHICLES = {
+    "arm": Vehicle(_arm, np.array([12.0, 8, 4]), np.r_[[0.6] * 3, [1.0] * 3]),
+    "learned": Vehicle(_learned, np.array([10.0]), np.array([1, 0.4, 0.5, 0.5]), has_matrices=True),
     "cartpole": Vehicle(_cartpole, np.array([10.0]), np.array([1, 0.4, 0.5, 0.5])),
     "quadrotor": Vehicle(
         _quadrotor, np.array([5.0, 6, 6, 3]), np.r_[[2.0] * 3, [0.3] * 3, [1.0] * 6]

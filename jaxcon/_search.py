@@ -8,7 +8,7 @@ from jax import Array
 from jaxcon._nonsmooth import continuation, hidden
 from jaxcon._nonsmooth.widths import Certificate, has_kinks, with_subgradients
 from jaxcon._problem.flat import FlatProblem
-from jaxcon._problem.problem import AdaptedProblem, Problem, SmoothedProblem
+from jaxcon._problem.problem import Problem
 from jaxcon._solvers import driver
 from jaxcon._solvers.conclusion import Point, Verdict
 from jaxcon._solvers.driver import State
@@ -20,25 +20,13 @@ from jaxcon._tracing.modes import Adapted
 
 S = TypeVar("S", bound=Solver)
 
-# Rounding off a `max` of many variables fills the Hessian. With more variables than this, a
-# structure that only the problem as written has is worth more than smoothing.
-_MOST_DENSE = 2000
-
 
 def flattened(solver: S, *arguments: Any) -> tuple[S, Problem, FlatProblem]:
     """`Problem(*arguments)` and its flat form; and the solver, with BFGS if there is no Hessian."""
-    if not isinstance(solver, PrimalDual) or solver._published:
-        problem = AdaptedProblem(*arguments)
-        return solver, problem, solver._flatten(problem)
-    problem = SmoothedProblem(*arguments)
-    try:
-        flat = solver._flatten(problem)
-    except MemoryError:
-        flat = solver._flatten(AdaptedProblem(*arguments))
-    if flat.storage == "dense" and flat.size > _MOST_DENSE and has_kinks(flat):
-        as_written = solver._flatten(AdaptedProblem(*arguments))
-        flat = flat if as_written.storage == "dense" else as_written
-    if flat.sparsity is None and not flat.has_hessian:
+    problem = Problem(*arguments)
+    flat = solver._flatten_mended(problem)
+    may_model = isinstance(solver, PrimalDual) and not solver._published
+    if may_model and flat.sparsity is None and not flat.has_hessian:
         solver = dataclasses.replace(solver, hessian="bfgs")  # type: ignore[call-arg]
     return solver, problem, flat
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from benchmarks.vehicles import VEHICLES
-from jaxcon import PrimalDual, Problem, Status, minimize
+from jaxcon import PrimalDual, Problem, Status, minimize, target_platform
 from tests.problems import close, lowers_for_cuda_without_callbacks, scan
 
 STAGES = 16
@@ -50,12 +50,15 @@ def dense():
     return function(*inputs)
 
 
+@pytest.mark.parametrize("platform", ["cpu", "gpu"])
 @pytest.mark.parametrize(("dtype", "accuracy"), [(np.float64, 1e-5), (np.float32, 2e-2)])
-def test_a_batch_and_its_derivatives_agree_with_dense_ones(dense, dtype, accuracy):
-    with jax.enable_x64(dtype == np.float64):
-        function, inputs = gradients("auto", FIRST.astype(dtype), chunk_size=3)
-        slopes, batch = (jax.jit(function) if dtype == np.float32 else function)(*inputs)
-        assert lowers_for_cuda_without_callbacks(function, *inputs)
+def test_a_batch_and_its_derivatives_agree_with_dense_ones(dense, dtype, accuracy, platform):
+    with jax.enable_x64(dtype == np.float64), target_platform(platform):
+        function, inputs = gradients("banded", FIRST.astype(dtype), chunk_size=3)
+        is_jitted = (dtype, platform) == (np.float32, "cpu")
+        slopes, batch = (jax.jit(function) if is_jitted else function)(*inputs)
+        if (dtype, platform) == (np.float32, "gpu"):
+            assert lowers_for_cuda_without_callbacks(function, *inputs)
     assert batch.status[1] == Status.NON_FINITE and batch.success.sum() == 4
     for ours, theirs in zip(
         *map(jax.tree.leaves, [(slopes, batch.x), (dense[0], dense[1].x)]), strict=True
@@ -76,6 +79,74 @@ def test_the_work_for_a_stage_does_not_grow_with_the_horizon():
     )
     assert long.elements.cost <= 11 * short.elements.cost
     assert long.ordering.cost <= 11 * short.ordering.cost
+
+
+def test_an_accelerator_gets_blocks_of_logarithmic_depth():
+    def structure(stages):
+        return PrimalDual().structure(
+            Problem(**VEHICLES["cartpole"].regulator(stages, jnp.zeros(4)))
+        )
+
+    with target_platform("gpu"):
+        short, long = structure(32), structure(256)
+    assert (short.storage, short.derivatives) == ("banded", "coloured")
+    assert long.levels == short.levels + 3 and long.colours == short.colours
+    assert (structure(32).derivatives, structure(32).levels) == ("elements", None)
+    with pytest.raises(ValueError, match="'a100'"):
+        target_platform("a100")
+
+
+def test_a_while_loop_in_each_stage_keeps_the_band():
+    def implicit_step(x, u):
+        def update(y):
+            return x + 0.1 * jnp.stack([y[1], u - jnp.sin(y[0])])
+
+        return jax.lax.while_loop(lambda y: jnp.sum((update(y) - y) ** 2) > 1e-28, update, x)
+
+    def problem(first, through_loop):
+        def defects(z):
+            x, earlier = z["x"], jnp.vstack([first, z["x"][:-1]])
+            if through_loop:
+                return x - jax.vmap(implicit_step)(earlier, z["u"])
+            return x - earlier - 0.1 * jnp.stack([x[:, 1], z["u"] - jnp.sin(x[:, 0])], axis=1)
+
+        x0 = {"x": np.full((STAGES, 2), 0.1), "u": np.zeros(STAGES)}
+        return dict(
+            objective=lambda z: jnp.sum(z["x"] ** 2) + z["u"] @ z["u"], x0=x0, equality=defects
+        )
+
+    found = PrimalDual().structure(Problem(**problem(FIRST[0], True)))
+    assert (found.storage, found.derivatives) == (
+        "banded",
+        "coloured",
+    ) and "`while`" in found.reason
+    ours, theirs = (
+        jax.value_and_grad(lambda p, flag=flag: minimize(**problem(p, flag)).x["u"][0])(FIRST[0])
+        for flag in (True, False)
+    )
+    close(np.hstack(ours), np.hstack(theirs), atol=1e-7)
+
+
+def test_a_long_body_among_obstacles_does_not_crawl():
+    """Its rows have kinks that do no harm, and tangents that keep each step short."""
+    discs = np.c_[np.linspace(1.5, 8.5, 6), np.random.default_rng(8).uniform(-0.8, 0.8, 6)]
+    goal, stages = np.array([10.0, 0, 0, 0]), 100
+
+    def defects(z):
+        x, u = jnp.vstack([jnp.zeros(4), z["x"][:-1]]).T, z["u"].T
+        rates = jnp.stack([x[3] * jnp.cos(x[2]), x[3] * jnp.sin(x[2]), x[3] * u[0], u[1]])
+        return z["x"] - (x + 0.1 * rates).T, z["x"][-1] - goal
+
+    def overlaps(x):
+        heading, offsets = jnp.stack([jnp.cos(x[2]), jnp.sin(x[2])]), discs - x[:2]
+        along = jnp.clip(offsets @ heading, -0.4, 0.4)
+        return 0.25 - jnp.sum((offsets - along[:, None] * heading) ** 2, axis=1)
+
+    x0 = {"x": np.linspace(0 * goal, goal, stages), "u": np.zeros((stages, 2))}
+    found = minimize(
+        lambda z: jnp.sum(z["u"] ** 2), x0, (), defects, lambda z: jax.vmap(overlaps)(z["x"])
+    )
+    assert found.success and found.steps < 80
 
 
 def test_a_closed_loop_from_shifted_warm_starts():

@@ -106,7 +106,8 @@ COLOURED = {
 def test_derivatives_agree_with_autodiff(name):
     rows, x = (ELEMENTS | COLOURED)[name], np.random.default_rng(1).uniform(0.3, 1, N)
     problem = AdaptedProblem(lambda x, p: p * jnp.sum(jnp.diff(x) ** 2), x, (1.5,), rows)
-    found = PrimalDual(linear_solver="sparse").structure(problem)
+    sparse = PrimalDual(linear_solver="sparse")._flatten(problem)
+    found = Structure.of(sparse.storage, sparse.sparsity, sparse.reason)
     assert found.derivatives == ("elements" if name in ELEMENTS else "coloured")
     assert found.nonzeros[1] < N**2 / 3 and bool(found.reason) == (name in COLOURED)
 
@@ -114,7 +115,6 @@ def test_derivatives_agree_with_autodiff(name):
         at = flat.expand(x, jnp.sin(1.0 + jnp.arange(flat.num_rows)))
         return *at[:3], at.jacobian.dense(), at.hessian.dense(), *flat.values(x)
 
-    sparse = PrimalDual(linear_solver="sparse")._flatten(problem)
     for ours, theirs in zip(
         jax.jit(derivatives)(sparse), directly(derivatives, flatten(problem)), strict=True
     ):
@@ -130,7 +130,8 @@ def test_what_cannot_be_compressed_stays_dense():
         return jnp.convolve(x[5:], x[:5], mode="valid")
 
     assert structure(jnp.sum, 800, equality=smoothed) == Structure("dense")
-    assert structure(lambda x: jnp.sum(x) ** 2, 100).derivatives == "dense"
+    found = structure(lambda x: jnp.sum(x) ** 2, 100)
+    assert found.derivatives == "dense" and "couples one with up to 100" in found.reason
 
 
 def test_indices_in_args_give_the_pattern_of_their_values():
@@ -195,6 +196,20 @@ def test_the_band_solves_and_tests_inertia(border, by_blocks):
     )
     assert ok.tolist() == [True, False]
     close(found[0], np.linalg.solve(whole, right), rtol=1e-6, atol=1e-8)
+
+
+@pytest.mark.parametrize("by_blocks", [False, True])
+def test_a_row_of_the_border_makes_up_for_a_negative_pivot(by_blocks):
+    hessian, row = np.diag(np.r_[-1.0, np.ones(39)]), np.r_[20.0, np.ones(39)][None]
+    matrices = sparse(hessian), sparse(row)
+    ordering = find_ordering(*(matrix.pattern for matrix in matrices))
+    ordering = dataclasses.replace(ordering, by_blocks=by_blocks)
+    system = kkt_system(*matrices, jnp.zeros(40), jnp.full(1, 1e-8), ordering)
+    factor, ok = system.factorize(jnp.zeros(()))
+    assert ok and len(ordering.border_rows) == 1
+    whole = np.block([[hessian, row.T], [row, np.full((1, 1), -1e-8)]])
+    found = system.solve(factor, jnp.ones(40), jnp.ones(1))
+    close(np.hstack(found), np.linalg.solve(whole, np.ones(41)), rtol=1e-9)
 
 
 @pytest.mark.parametrize("banded", [False, True])

@@ -81,7 +81,7 @@ def measure(name: str) -> Row:
         )
         for _ in range(25):
             carry, seconds = harness.timed(
-                lambda carry=carry: compiled(*carry, inputs), clock=time.process_time
+                lambda carry=carry: compiled(*carry, inputs), clock=harness.device_time
             )
             yield seconds, size - memory.alias_size_in_bytes, compiling
 

@@ -18,7 +18,7 @@ T = TypeVar("T")
 
 # On a CPU, lanes run in tiles of about this many numbers, which the cache holds, if that leaves
 # enough lanes to vectorise.
-_TILE_ENTRIES, _LEAST_LANES = 2**17, 160
+_TILE_ENTRIES, _LEAST_LANES = 2**17, 256
 _VECTOR = 32  # Lanes beyond a multiple of this many are taken one at a time.
 
 

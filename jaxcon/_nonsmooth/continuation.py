@@ -6,7 +6,7 @@ start. If that fails too, it goes on from where it was.
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -20,8 +20,10 @@ from jaxcon._solvers import driver
 from jaxcon._solvers.driver import State
 from jaxcon._solvers.primal_dual.iteration import next_expansion, with_curvature
 from jaxcon._solvers.primal_dual.solver import PrimalDual
+from jaxcon._solvers.protocol import Report
 from jaxcon._status import Status, has
 
+# A step that bounds alone kept short, as among obstacles, speaks for the kinks: it counts back.
 # The solver has jammed if its error has not halved in this many steps,
 _PATIENCE = 15
 # and a kink is within this share of the variables' sizes, or the last step came nearer to one than
@@ -86,10 +88,17 @@ def _as_written(
     solver: PrimalDual, problem: FlatProblem, point: Expansion, max_steps: int, before: State
 ) -> State:
     (own, smoothing), tolerance = before.method, solver._tolerance(problem)
-    step = functools.partial(solver._advance_from, point)
+
+    def step(*given: Any) -> tuple[Any, Report]:
+        own, report, blocked = solver._advance_from(point, *given)
+        return (own, blocked), report
+
     state = driver.advance(step, problem, before._replace(method=own), tolerance, max_steps)
+    own, blocked = state.method
     progress = state.least_error < smoothing.record / 2
-    idle = jnp.where(progress, 0, smoothing.idle + 1)
+    idle = jnp.where(
+        progress, 0, jnp.maximum(smoothing.idle + 1 - 2 * blocked.astype(jnp.int32), 0)
+    )
     passes = state.best.residuals.error <= tolerance.accept
     jammed = (idle >= _PATIENCE) & ~passes
     smoothing = smoothing._replace(
@@ -113,7 +122,7 @@ def _as_written(
     is_open = ~smoothing.begun & (state.steps < max_steps) & ~has(state.status, Status.UNBOUNDED)
     smoothing = when(is_open & (jammed | state.done), consider, smoothing)
     status = jnp.where(smoothing.active, jnp.int32(Status.RUNNING), state.status)
-    return state._replace(method=(state.method, smoothing), status=status)
+    return state._replace(method=(own, smoothing), status=status)
 
 
 def _along_path(

@@ -91,6 +91,12 @@ class Problem(eqx.Module):
 class AdaptedProblem(Problem):
     """One whose functions get the modes of differentiation that they lack, as it is flattened."""
 
+    @classmethod
+    def of(cls, problem: Problem) -> Problem:
+        same = object.__new__(cls)
+        vars(same).update(vars(problem))
+        return same
+
 
 class SmoothedProblem(AdaptedProblem):
     """One whose kinks also get widths, for a solve that will drive them to zero."""

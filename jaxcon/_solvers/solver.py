@@ -23,7 +23,7 @@ from jaxcon._problem.options import (
     custom_solver,
     storage_for,
 )
-from jaxcon._problem.problem import Problem
+from jaxcon._problem.problem import AdaptedProblem, Problem
 from jaxcon._problem.scaling import first_order_units
 from jaxcon._problem.sparsity import Structure
 from jaxcon._problem.storage import choose_storage
@@ -93,8 +93,8 @@ class Solver(eqx.Module):
         return with_constants(_solution(self, self._flatten(problem), state), problem.x0)
 
     def structure(self, problem: Problem) -> Structure:
-        """How this solver would differentiate the problem and solve its systems."""
-        flat = self._flatten(problem)
+        """How `minimize` with this solver would differentiate the problem and solve its systems."""
+        flat = self._flatten_mended(problem)
         return Structure.of(flat.storage, flat.sparsity, flat.reason)
 
     @abc.abstractmethod
@@ -159,6 +159,10 @@ class Solver(eqx.Module):
                 raise ValueError('`sparsity` cannot go with a lineax `linear_solver`. Use "auto".')
             offered = tuple(storage for storage in offered if storage in ("dense", "matrix_free"))
         return choose_storage(flat, wanted, offered, self._second_order, problem._sparsity)
+
+    def _flatten_mended(self, problem: Problem) -> FlatProblem:
+        """As `minimize` takes it."""
+        return self._flatten(AdaptedProblem.of(problem))
 
     def _storages_for(self, problem: FlatProblem) -> tuple[str, ...]:
         return self._usable_storages

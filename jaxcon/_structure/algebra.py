@@ -20,7 +20,7 @@ Products: TypeAlias = list[tuple[Expression, Expression]]  # To be summed.
 Gradient: TypeAlias = dict[int, Expression]  # By the row of each variable.
 
 ONE: Expression = (1.0, 0)
-_MOST_ROWS = 100_000  # About two seconds of work.
+_MOST_TERMS = 250_000  # About two seconds of work.
 
 
 class Row(NamedTuple):
@@ -41,6 +41,7 @@ class Algebra:
     def __init__(self) -> None:
         self.rows = [Row()]  # Row 0 holds ones.
         self._numbers: dict[Row, int] = {}
+        self._size = 0
 
     def input(self) -> Expression:
         self.rows.append(Row())
@@ -74,7 +75,8 @@ class Algebra:
         number = self._numbers.setdefault(row, len(self.rows))
         if number == len(self.rows):
             self.rows.append(row)
-            if number > _MOST_ROWS:
+            self._size += 1 + len(row.terms)
+            if self._size > _MOST_TERMS:
                 raise Unreadable("an element is too large")
         return number
 

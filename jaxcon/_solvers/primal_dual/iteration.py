@@ -26,6 +26,7 @@ from jaxcon._solvers.primal_dual.trust_region import TrustRegion, size_of_terms
 from jaxcon._solvers.primal_dual.weights import (
     before_step,
     dual_residual,
+    is_blocked,
     next_barrier,
     next_damping,
     steered_penalty,
@@ -35,6 +36,7 @@ from jaxcon._tracing.affine import is_affine
 
 # After this many iterations without progress, the barrier only falls, which ensures convergence.
 _BOLD_PATIENCE = 25
+_CRAWLING = 5  # After this many, a step on a nonconvex model overshoots the slacks' tangents.
 # After this many escapes from points that pass the KKT test, negative curvature is taken for noise.
 _MOST_ESCAPES = 5
 
@@ -46,6 +48,7 @@ class Step(NamedTuple):
     accepted: Array
     leaves_saddle: Array
     unsolved: Array  # Whether the user's linear solver gave no step.
+    blocked: Array
 
 
 def next_expansion(problem: FlatProblem, state: State) -> tuple[Array, Array]:
@@ -65,8 +68,11 @@ def with_curvature(problem: FlatProblem, state: State, wanted: Array | bool = Fa
 
 def advance(
     problem: FlatProblem, state: State, point: Expansion, budget: Budget, settings: Settings
-) -> tuple[State, Report]:
-    """Measure the iterate, take a Newton step from it, and decide whether to stop or restart."""
+) -> tuple[State, Report, Array]:
+    """Measure the iterate, take a Newton step from it, and decide whether to stop or restart.
+
+    The last result says that only the bounds and slacks kept that step short.
+    """
     fresh, tolerance = state.attempt.age == 0, settings.tolerance
     (x, tilted), view = next_expansion(problem, state), Scaled(problem, state.units)
     multipliers = view.user_multipliers(state.iterate)
@@ -118,7 +124,8 @@ def advance(
         & (report.residuals.error > tolerance.accept),
     )
     stepped = select(moving, step.state, state)
-    return supervision.supervise(view, point, stepped, state, report, events, settings)
+    supervised = supervision.supervise(view, point, stepped, state, report, events, settings)
+    return *supervised, step.blocked
 
 
 def _newton_step(
@@ -188,7 +195,8 @@ def _newton_step(
         variation += size_of_terms(sub)
         bend = region.bend(sub, factor, newton)
     acceptance = Acceptance(sub, direction, earlier, variation)
-    outcome = search(sub, factor, direction, bend, acceptance, live & (saddle | ~converged))
+    searches, crawls = live & (saddle | ~converged), ~convex & (attempt.idle >= _CRAWLING)
+    outcome = search(sub, factor, direction, bend, acceptance, searches, crawls)
     outcome = outcome._replace(cut=jnp.where(saddle, 1, outcome.cut))
     feasible = measured.report.residuals.infeasibility <= tolerance.accept
     weights = sub.weights._replace(
@@ -204,4 +212,5 @@ def _newton_step(
         state = state._replace(memory=region.following(sub, found, newton, outcome, near))
     stepped = state._replace(iterate=outcome.iterate, weights=weights, filter=outcome.filter)
     unsolved = live & ~all_finite(newton.x) & (settings.linear_solver is not None)
-    return Step(stepped, error, converged, outcome.accepted, saddle & outcome.accepted, unsolved)
+    taken = outcome.accepted
+    return Step(stepped, error, converged, taken, saddle & taken, unsolved, is_blocked(outcome))

@@ -16,6 +16,9 @@ _REACH = 10.0  # No step is longer than this many times 1 + ‖x‖.
 _MEASURABLE_GAP = 1e3
 # A dual stays within this factor of the barrier over its gap (κ_Σ in Wächter and Biegler, 16).
 _DUAL_SPREAD = 1e10
+# An obstacle's tangent shuts out more than the obstacle does. A step that `overshoots` goes this
+# many times as far as the slacks' tangents allow, and each slack keeps at least this share.
+_OVERSHOOT, _KEPT_SLACK = 2.0, 0.1
 
 
 class Bend(NamedTuple):
@@ -57,12 +60,15 @@ def search(
     bend: Bend | None,
     acceptance: Acceptance,
     live: Array,
+    overshoots: Array,
 ) -> Outcome:
     view, start = sub.view, sub.iterate
 
     def longest(direction: Direction) -> Array:
         reach = _REACH * (1 + largest(start.x)) / largest(direction.x)
-        return jnp.minimum(sub.primal_length(direction), reach)
+        lower, upper, slacks = view.split(direction.gaps)
+        gaps = view.join(lower, upper, jnp.where(overshoots, slacks / _OVERSHOOT, slacks))
+        return jnp.minimum(sub.primal_length(direction._replace(gaps=gaps)), reach)
 
     def curved(length: Array | float) -> Direction:
         return newton if bend is None else add(newton, bend.direction, length)
@@ -88,7 +94,7 @@ def search(
             trial = when(correcting, correct, trial)
         else:
             correcting &= False
-        x, gaps, value, raw, residual = _move(sub, trial.direction, trial.length)
+        x, gaps, value, raw, residual = _move(sub, trial.direction, trial.length, overshoots)
         leaps = acceptance.leaps_uphill(x, value)
         value, length = (
             sub.barrier_objective(value, x, gaps),
@@ -126,7 +132,7 @@ def search(
 
 
 def _move(
-    sub: Subproblem, direction: Direction, length: Array
+    sub: Subproblem, direction: Direction, length: Array, overshoots: Array
 ) -> tuple[Array, Array, Array, Array, Array]:
     """x, the gaps, the objective, and the residual before and after resetting the slacks."""
     view, start = sub.view, sub.iterate
@@ -140,6 +146,7 @@ def _move(
     objective, constraints = view.values(x)
     gaps = start.gaps + length * direction.gaps
     lower, upper, slacks = view.split(gaps)
+    slacks = jnp.maximum(slacks, jnp.where(overshoots, _KEPT_SLACK * view.slacks(start.gaps), 0))
     room = -view.inequalities(constraints)
     reset = jnp.where(room > slacks / 2, room, slacks)
     gaps = view.join(

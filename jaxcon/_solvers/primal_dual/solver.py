@@ -9,11 +9,16 @@ from jaxcon._arrays import PyTree
 from jaxcon._linalg.cholesky import UNROLLED
 from jaxcon._problem.flat import Expansion, FlatProblem
 from jaxcon._problem.options import LinearSolver, check_choice, check_count, check_linear_solver
+from jaxcon._problem.problem import Problem, SmoothedProblem
 from jaxcon._solvers.primal_dual import iteration, opening
 from jaxcon._solvers.primal_dual.state import Settings
 from jaxcon._solvers.protocol import Budget, Report, WarmStart
 from jaxcon._solvers.published import primal_dual as paper
 from jaxcon._solvers.solver import Solver
+
+# Rounding off a `max` of many variables fills the Hessian. With more variables than this, a
+# structure that only the problem as written has is worth more than smoothing.
+_MOST_DENSE = 2000
 
 
 class PrimalDual(Solver):
@@ -57,6 +62,19 @@ class PrimalDual(Solver):
     def _usable_storages(self) -> tuple[str, ...]:
         return self._storages if self.hessian == "exact" else ("dense",)
 
+    def _flatten_mended(self, problem: Problem) -> FlatProblem:
+        if self._published:
+            return super()._flatten_mended(problem)
+        try:
+            flat = self._flatten(SmoothedProblem.of(problem))
+        except MemoryError:
+            return super()._flatten_mended(problem)
+        has_kinks = any(function.program.probe for function in flat.functions)
+        if flat.storage == "dense" and flat.size > _MOST_DENSE and has_kinks:
+            as_written = super()._flatten_mended(problem)
+            return flat if as_written.storage == "dense" else as_written
+        return flat
+
     def _start(self, problem: FlatProblem, warm: WarmStart | None) -> PyTree:
         return opening.initial_state(problem, warm, self.hessian == "bfgs")
 
@@ -65,14 +83,14 @@ class PrimalDual(Solver):
     ) -> tuple[PyTree, Report]:
         curved = iteration.with_curvature(problem, state)
         point = self._expand(curved, *iteration.next_expansion(problem, state))
-        return self._advance_from(point, problem, state, budget)
+        return self._advance_from(point, problem, state, budget)[:2]
 
     def _expand(self, problem: FlatProblem, x: Array, multipliers: Array) -> Expansion:
         return problem.expand(x, multipliers) if self.hessian == "exact" else problem.first_order(x)
 
     def _advance_from(
         self, point: Expansion, problem: FlatProblem, state: PyTree, budget: Budget
-    ) -> tuple[PyTree, Report]:
+    ) -> tuple[PyTree, Report, Array]:
         has_gaps = problem.has_bounds or problem.num_rows > problem.num_equalities
         # On a tiny problem, a predictor costs as much as it saves.
         adaptive = has_gaps and self._first_barrier is None and problem.size > UNROLLED

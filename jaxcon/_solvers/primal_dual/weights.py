@@ -121,6 +121,11 @@ def before_step(
     ), lowered | too_weak
 
 
+def is_blocked(outcome: Outcome) -> Array:
+    """Whether the bounds cut the step short, and the model held for as far as it went."""
+    return outcome.accepted & (outcome.cut > _WHOLE) & (outcome.room < _BLOCKED)
+
+
 def steered_penalty(
     sub: Subproblem,
     newton: Direction,
