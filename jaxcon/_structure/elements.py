@@ -57,7 +57,7 @@ class Elements:
         self, programs: Sequence[tuple[Program, list[Value]]], size: int, dtype: Any
     ) -> None:
         graph, x = Graph(size, dtype), Value((size,), dtype, varies=True)
-        outputs = [unrolled(p.jaxpr, [*data, x])[0] for p, data in programs]
+        outputs = [unrolled(p.jaxpr, [*data, x], solves=True)[0] for p, data in programs]
         roots = np.concatenate([graph.add(output, x).ravel() for output in outputs])
         self.size, self.height = size, len(roots)
         self._data = _data_program(graph, programs)

@@ -25,8 +25,13 @@ _MOST_OPERATIONS = 60_000  # Each takes a fraction of a millisecond to analyse.
 _MOST_UNROLLED, _PER_PASS = _MOST_OPERATIONS // 4, 10
 
 
-def unrolled(jaxpr: Any, inputs: Sequence[Value], for_values: bool = False) -> list[Value]:
-    """The outputs. Only `for_values` are branches opened, and calls with a derivative rule."""
+def unrolled(
+    jaxpr: Any, inputs: Sequence[Value], for_values: bool = False, solves: bool = False
+) -> list[Value]:
+    """The outputs. Only `for_values` are branches opened, and calls with a derivative rule.
+
+    With `solves`, small linear solves are written out as well.
+    """
     counter = itertools.count()
 
     def opens(operation: Operation) -> Opened:
@@ -39,11 +44,7 @@ def unrolled(jaxpr: Any, inputs: Sequence[Value], for_values: bool = False) -> l
             return calls(operation)
         if name == "scan" and (function := _without_loop(operation)):
             return _traced(function, inputs)
-        if (
-            name == "custom_linear_solve"
-            and not for_values
-            and (function := written_out(operation))
-        ):
+        if solves and name == "custom_linear_solve" and (function := written_out(operation)):
             return _traced(function, inputs)
         if for_values and name == "cond":
             return _traced(_all_branches(**params), inputs)
