@@ -13,7 +13,7 @@ from benchmarks import control_peers, harness
 from benchmarks.harness import Row
 from benchmarks.vehicles import VEHICLES, Vehicle
 from jaxcon._linalg.kkt import kkt_system
-from jaxcon._tracing.lanes_last import map_lanes_last
+from jaxcon._programs.passes.lanes_last import map_lanes_last
 
 CASES = ("cartpole 30", "quadrotor 20", "quadrotor 50", "arm 20", "learned 20")
 _BATCH, _PEER_SAMPLE, _LANES = 256, 32, 64

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 import jaxcon
-from jaxcon._compilation import compiled
+from jaxcon._programs.compilation import compiled
 from jaxcon._solvers import driver
 from jaxcon._solvers.solver import Solver
 
@@ -16,14 +16,14 @@ _SLICE_SECONDS = 0.05
 
 
 @compiled
-def _begin(solver: Solver, problem: jaxcon.Problem) -> driver.State:
+def _begin(solver: Solver, problem: jaxcon.Problem) -> driver.SolverState:
     return driver.begin(solver, solver._flatten(problem), None, history=0)
 
 
 @compiled
 def _slice(
-    solver: Solver, problem: jaxcon.Problem, state: driver.State, end: jax.Array
-) -> driver.State:
+    solver: Solver, problem: jaxcon.Problem, state: driver.SolverState, end: jax.Array
+) -> driver.SolverState:
     flat = solver._flatten(problem).prepared()
     return jax.lax.while_loop(
         lambda state: ~state.done & (state.steps < end),
@@ -33,7 +33,7 @@ def _slice(
 
 
 @compiled
-def success(solver: Solver, problem: jaxcon.Problem, state: driver.State) -> jax.Array:
+def success(solver: Solver, problem: jaxcon.Problem, state: driver.SolverState) -> jax.Array:
     """What `minimize` would claim, had it stopped here."""
     flat = solver._flatten(problem).prepared()
     return solver._judge(flat, state)[1].success
@@ -41,7 +41,7 @@ def success(solver: Solver, problem: jaxcon.Problem, state: driver.State) -> jax
 
 def slices(
     solver: Solver, problem: jaxcon.Problem, seconds: float, singly: int = 0
-) -> Iterator[driver.State]:
+) -> Iterator[driver.SolverState]:
     """States of a solve for about `seconds`: each of the first `singly`, then one now and then.
 
     If asked for more once the solver has converged, it goes on.
@@ -59,7 +59,7 @@ def slices(
         yield state
 
 
-def solve(solver: Solver, problem: jaxcon.Problem, seconds: float) -> driver.State:
+def solve(solver: Solver, problem: jaxcon.Problem, seconds: float) -> driver.SolverState:
     """The state at the end, or after about `seconds`."""
     for state in slices(solver, problem, seconds):
         if int(state.status) != jaxcon.Status.RUNNING:

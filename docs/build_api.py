@@ -5,9 +5,9 @@ from pathlib import Path
 from typing import Any
 
 import jaxcon
+from jaxcon._problem.solution import Fit, History, Multipliers
 from jaxcon._problem.sparsity import Structure
-from jaxcon._solution import Fit, History, Multipliers
-from jaxcon._solvers.driver import State
+from jaxcon._solvers.driver import SolverState
 from jaxcon._solvers.solver import Solver
 from jaxcon.optim._examples import Examples
 from jaxcon.optim._report import MinibatchDiagnostics
@@ -21,7 +21,7 @@ _RETURNED = (
     Fit,
     Multipliers,
     History,
-    State,
+    SolverState,
     Structure,
     Diagnostics,
     MinibatchDiagnostics,

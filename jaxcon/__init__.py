@@ -6,25 +6,25 @@ The public names are those in `__all__`, here and in `optim`, `scipy` and `plot`
 import importlib
 from types import ModuleType
 
-from jaxcon import optim
-from jaxcon._feasibility.front import find_feasible
-from jaxcon._fitting.front import least_squares
-from jaxcon._minimize import minimize
+from jaxcon import _stored, optim
+from jaxcon._fronts.feasibility.front import find_feasible
+from jaxcon._fronts.fitting.front import least_squares
+from jaxcon._fronts.minimize import minimize
+from jaxcon._fronts.projection.front import project
 from jaxcon._platform import target_platform
 from jaxcon._problem.per_example import per_example
 from jaxcon._problem.problem import Problem
 from jaxcon._problem.ranges import between
-from jaxcon._projection.front import project
-from jaxcon._regularizers import L1, ElasticNet, GroupLasso, NuclearNorm, Regularizer
-from jaxcon._solution import Solution, SolveError
+from jaxcon._problem.solution import Solution, SolveError
+from jaxcon._problem.status import Status
 from jaxcon._solvers.adic import ADIC
 from jaxcon._solvers.adswitch import ADSwitch
 from jaxcon._solvers.extension import AbstractSolver, VectorProblem
+from jaxcon._solvers.lbfgs.solver import ProjectedLBFGS
 from jaxcon._solvers.primal_dual.solver import PrimalDual
-from jaxcon._solvers.projected_lbfgs import ProjectedLBFGS
 from jaxcon._solvers.proximal_gradient import ProximalGradient
-from jaxcon._spectral_ball import SpectralBall
-from jaxcon._status import Status
+from jaxcon._steps.regularizers import L1, ElasticNet, GroupLasso, NuclearNorm, Regularizer
+from jaxcon._steps.spectral_ball import SpectralBall
 
 __all__ = [
     "ADIC",
@@ -53,6 +53,8 @@ __all__ = [
     "project",
     "target_platform",
 ]
+
+_stored.keep_old_names()
 
 
 def __getattr__(name: str) -> ModuleType:

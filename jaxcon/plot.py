@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxcon._problem.layout import broadcast_prefix, entry_names
-from jaxcon._solution import Solution
+from jaxcon._problem.solution import Solution
 from jaxcon.optim._report import MinibatchDiagnostics
 from jaxcon.optim._state import Diagnostics, RowMultipliers
 

@@ -11,18 +11,18 @@ import scipy.optimize
 import scipy.sparse.linalg
 from jax import Array
 
-from jaxcon import _search
-from jaxcon._compilation import compiled
+from jaxcon._fronts.scipy.curve_fitting import curve_fit
+from jaxcon._fronts.scipy.differences import Differences
+from jaxcon._fronts.scipy.fitting import least_squares
+from jaxcon._fronts.scipy.functions import Functions
+from jaxcon._fronts.scipy.inputs import Constraints, convert_bounds
+from jaxcon._fronts.scipy.options import Options
+from jaxcon._fronts.scipy.run import as_monitor, kept, run
 from jaxcon._problem.flat import FlatProblem
-from jaxcon._scipy.curve_fitting import curve_fit
-from jaxcon._scipy.differences import Differences
-from jaxcon._scipy.fitting import least_squares
-from jaxcon._scipy.functions import Functions
-from jaxcon._scipy.inputs import Constraints, convert_bounds
-from jaxcon._scipy.options import Options
-from jaxcon._scipy.run import as_monitor, kept, run
+from jaxcon._problem.status import Status
+from jaxcon._programs.compilation import compiled
+from jaxcon._solvers.nonsmooth import dispatch
 from jaxcon._solvers.primal_dual.solver import PrimalDual
-from jaxcon._status import Status
 
 __all__ = ["curve_fit", "least_squares", "minimize"]
 
@@ -94,7 +94,7 @@ def minimize(
             warnings.warn(_advice(functions), scipy.optimize.OptimizeWarning, stacklevel=2)
         solver = PrimalDual(settings.tol, hessian="bfgs" if functions.on_host else "exact")
         parts = objective, x0, (), rows.equality, rows.inequality, box
-        solver, _, flat = _search.flattened(solver, *parts)
+        solver, _, flat = dispatch.flattened(solver, *parts)
         flat = kept(flat)
         stops = as_monitor(callback, settings.method, lambda x: {"fun": float(_value(flat, x))})
         solution, flat, interrupted = run(solver, flat, functions, settings, stops)
@@ -104,7 +104,7 @@ def minimize(
             result.hess_inv = _inverse(np.array(_hessian(flat, solution.x)), name == "l-bfgs-b")
         functions.raise_any_error()
 
-    derivatives = _on_host(functions) or _search.derivatives_used(solver, flat)
+    derivatives = _on_host(functions) or dispatch.derivatives_used(solver, flat)
     solution = dataclasses.replace(solution, derivatives=derivatives)
     if settings.display:
         print(solution)

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxcon
-from jaxcon._interpreter.call import Interpretation
 from jaxcon._platform import is_outermost
-from jaxcon._tracing.operations import primitives
+from jaxcon._programs.interpreter.call import Interpretation
+from jaxcon._programs.operations import primitives
 
 close = np.testing.assert_allclose
 

@@ -9,9 +9,10 @@ import numpy as np
 import pytest
 
 import jaxcon
-from jaxcon import _compilation, minimize
-from jaxcon._interpreter import accounts, routines
-from jaxcon._tracing.operations import equations, primitives
+from jaxcon import minimize
+from jaxcon._programs import compilation
+from jaxcon._programs.interpreter import accounts, routines
+from jaxcon._programs.operations import equations, primitives
 from tests.problems import HS71, HS71_X, close, compilations, distance, nearest_on_sphere
 
 POINTS = np.array([[2.0, 1.0, 2.0], [0.0, 1.2, 0.9]])
@@ -31,8 +32,8 @@ def compiled_parts(monkeypatch):
         return run
 
     monkeypatch.setattr(routines, "outermost_jit", noting_jit)
-    monkeypatch.setattr(_compilation, "outermost_jit", noting_jit)
-    monkeypatch.setattr(_compilation, "_executables", {})
+    monkeypatch.setattr(compilation, "outermost_jit", noting_jit)
+    monkeypatch.setattr(compilation, "_executables", {})
     return traces
 
 
@@ -77,7 +78,7 @@ def test_a_long_solve_is_compiled_on_the_way_at_the_same_step_each_time(compiled
     assert not compiled_parts
     first = slow_solve(max_steps=3000)
     assert compiled_parts and first.steps == 3000
-    _compilation._executables.clear()
+    compilation._executables.clear()
     assert np.array_equal(slow_solve(max_steps=3000).x, first.x)
     close(first.x, interpreted.x, rtol=1e-6)
 

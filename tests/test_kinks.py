@@ -8,8 +8,8 @@ from jax import lax
 
 import jaxcon
 from jaxcon import Status, minimize
-from jaxcon._nonsmooth.widths import has_kinks, no_widths, with_widths
 from jaxcon._problem.problem import SmoothedProblem
+from jaxcon._solvers.nonsmooth.widths import has_kinks, no_widths, with_widths
 from tests.problems import close, distance, lowers_for_cuda_without_callbacks
 
 

@@ -7,7 +7,7 @@ import pytest
 
 from jaxcon import PrimalDual, Problem, minimize, project
 from jaxcon._problem import mending
-from jaxcon._tracing import rounding
+from jaxcon._programs.passes import rounding
 from tests.problems import close, compilations, distance
 
 

@@ -1,24 +1,20 @@
 import ast
-import pickle
 import subprocess
 import sys
 from pathlib import Path
 
-import pytest
-
 import jaxcon
 
 LAYERS = [
-    {"_arrays", "_status", "_platform"},
-    {"_linalg", "_tracing"},
-    {"_structure", "_interpreter"},
-    {"_compilation"},
-    {"_problem", "_solution", "_messages"},
-    {"_steps", "_regularizers", "_spectral_ball"},
+    {"_arrays", "_platform", "_stored"},
+    {"_linalg"},
+    {"_programs"},
+    {"_problem"},
+    {"_steps"},
     {"_solvers"},
-    {"_differentiation", "_nonsmooth"},
-    {"_minimize", "_search", "optim"},
-    {"_feasibility", "_fitting", "_projection", "scipy", "_scipy", "plot", "__init__"},
+    {"optim"},
+    {"_fronts"},
+    {"scipy", "plot", "__init__"},
 ]
 
 
@@ -42,8 +38,14 @@ def test_importing_changes_no_setting_and_loads_no_extra():
     assert subprocess.run([sys.executable, "-c", script], check=False).returncode == 0
 
 
-@pytest.mark.parametrize(
-    "name", ["accelerated\nState", "accelerated\nPrevious", "adic\n_State"], ids=repr
-)
-def test_classes_named_in_pickled_solver_states_are_found(name):
-    assert "x" in pickle.loads(f"cjaxcon._solvers.{name}\n.".encode())._fields
+def test_every_class_that_a_release_could_pickle_is_found_by_a_new_process():
+    """Each line has a module, a class, and the fields that the class had."""
+    script = """if True:
+        import pickle, sys
+        for module, name, *fields in map(str.split, sys.stdin):
+            found = pickle.loads(f"c{module}\\n{name}\\n.".encode())
+            assert list(getattr(found, "_fields", ()))[: len(fields)] == fields, (module, name)
+    """
+    listed = (Path(__file__).parent / "saved" / "pickled_classes.txt").read_text()
+    assert "accelerated.state" in listed.split()[0]  # Its package is gone too.
+    subprocess.run([sys.executable, "-c", script], input=listed, text=True, check=True)

@@ -6,7 +6,7 @@ import pytest
 import jaxcon
 from jaxcon import Status, project
 from jaxcon._problem.flattening import flatten
-from jaxcon._tracing.affine import is_affine
+from jaxcon._programs.passes.affine import is_affine
 from tests.polytopes import hard_polytopes
 from tests.problems import close, lowers_for_cuda_without_callbacks
 

@@ -17,7 +17,7 @@ from jaxcon._linalg.matrix import Pattern, Sparse
 from jaxcon._linalg.sparse_kkt import SparseSystem
 from jaxcon._problem.flattening import flatten
 from jaxcon._problem.storage import choose_storage
-from jaxcon._structure.colouring import Compression
+from jaxcon._programs.structure.colouring import Compression
 from tests.problems import close, lowers_for_cuda_without_callbacks
 
 N = 12
@@ -228,7 +228,9 @@ def test_a_batch_factorises_each_member_as_often_as_it_would_alone(monkeypatch):
 def test_a_second_process_finds_a_sparse_program_in_the_persistent_cache(tmp_path):
     script = f"""if True:
         import jax, jax.numpy as jnp, numpy as np
-        from jaxcon._linalg.sparse_kkt import Pattern, Sparse, SparseSystem
+        from jaxcon._linalg.sparse_kkt import Pattern
+        from jaxcon._linalg.sparse_kkt import Sparse
+        from jaxcon._linalg.sparse_kkt import SparseSystem
         jax.config.update("jax_compilation_cache_dir", {str(tmp_path)!r})
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
         jax.monitoring.register_event_listener(lambda event, **_: print(event))

@@ -11,7 +11,8 @@ import numpy as np
 import pytest
 
 import jaxcon
-from jaxcon import _compilation, minimize
+from jaxcon import minimize
+from jaxcon._programs import compilation
 from tests.problems import close, compilations, distance, recording
 
 GLOBAL_CENTRE = np.zeros(2)
@@ -158,15 +159,15 @@ def test_a_callback_that_fills_a_list_compiles_once():
 
 
 def test_executables_go_with_their_functions(monkeypatch):
-    monkeypatch.setattr(_compilation, "_MOST_ORPHANS", 1)
+    monkeypatch.setattr(compilation, "_MOST_ORPHANS", 1)
 
-    @_compilation.compiled
+    @compilation.compiled
     def value(problem):
         return problem.objective(problem.start)
 
     def run(objective):
         value(jaxcon.PrimalDual()._flatten(jaxcon.Problem(objective, 1.0)))
-        return weakref.ref(list(_compilation._executables.values())[-1].call)
+        return weakref.ref(list(compilation._executables.values())[-1].call)
 
     def kept(x):
         return jnp.sin(x)
@@ -177,12 +178,12 @@ def test_executables_go_with_their_functions(monkeypatch):
 
 
 def test_a_function_that_lives_on_keeps_a_bounded_number_of_executables(monkeypatch):
-    monkeypatch.setattr(_compilation, "_MOST_EXECUTABLES", 2)
-    monkeypatch.setattr(_compilation, "_executables", {})
-    value = _compilation.compiled(lambda problem: problem.objective(problem.start))
+    monkeypatch.setattr(compilation, "_MOST_EXECUTABLES", 2)
+    monkeypatch.setattr(compilation, "_executables", {})
+    value = compilation.compiled(lambda problem: problem.objective(problem.start))
     for k in range(2, 8):
         assert value(jaxcon.PrimalDual()._flatten(jaxcon.Problem(pow, 2.0, (k,)))) == 2**k
-    assert len(_compilation._executables) == 3
+    assert len(compilation._executables) == 3
 
 
 def test_the_scipy_front_compiles_once_for_changing_data(float32):

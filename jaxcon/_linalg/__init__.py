@@ -1,1 +1,1 @@
-"""Jacobians and KKT systems behind small interfaces: dense, sparse and matrix-free."""
+"""Jacobians and KKT systems behind small interfaces: dense, banded, sparse and matrix-free."""

@@ -10,7 +10,7 @@ import math
 from collections.abc import Callable
 from itertools import accumulate, pairwise
 from operator import itemgetter
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -19,8 +19,6 @@ from jax import Array
 
 from jaxcon._arrays import PyTree, concatenate
 from jaxcon._linalg.jacobian import GramSolver, Linear, Rows, solver_from_gram
-from jaxcon._linalg.sharding import on_current_mesh
-from jaxcon._tracing.outer_products import unsummed
 
 _einsum = functools.partial(jnp.einsum, precision="highest")
 
@@ -47,20 +45,6 @@ class Block(NamedTuple):
 
     values: Array
     leaves: list[Leaf]
-
-
-def factored_gradient(gradient: Callable[[Array], PyTree], cotangent: Array) -> list[Leaf]:
-    """gradient(cotangent) as one row, with no leading axis."""
-
-    def leaf(terms: Any) -> Leaf:
-        if not isinstance(terms, list):
-            return terms
-        sides = zip(*terms, strict=True)
-        left, right = (jnp.stack([on_current_mesh(a).ravel() for a in side]) for side in sides)
-        smaller = left.size + right.size < left.shape[1] * right.shape[1]
-        return Outer(left, right) if smaller else entries(Outer(left, right))
-
-    return list(map(leaf, unsummed(gradient, cotangent)))
 
 
 def entries(leaf: Array | Outer) -> Array:

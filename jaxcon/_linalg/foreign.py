@@ -15,8 +15,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxcon._tracing.arithmetic import HOST_TARGETS
-
+# The functions that XLA calls by these names, so that they can be called without it.
+HOST_TARGETS: dict[str, Callable[..., np.ndarray]] = {}
 _VERSION = (0, 3)  # Of the interface that these layouts are from.
 _METADATA_QUERY, _INTERNAL_ERROR = 1, 13
 _TYPES = {1: np.bool_, 4: np.int32, 8: np.uint32, 11: np.float32, 12: np.float64}

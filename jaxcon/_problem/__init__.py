@@ -1,1 +1,1 @@
-"""From the user's pytrees and functions to a checked problem on flat vectors."""
+"""From the user's pytrees and functions to a checked problem on flat vectors, and back."""

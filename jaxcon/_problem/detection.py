@@ -10,18 +10,18 @@ import numpy as np
 from jax import Array
 
 from jaxcon._arrays import concatenate
-from jaxcon._interpreter.call import Interpretation
 from jaxcon._linalg.matrix import Pattern
 from jaxcon._platform import for_cpu
 from jaxcon._problem.flat import FlatProblem
 from jaxcon._problem.problem import Patterns
 from jaxcon._problem.sparsity import Sparsity
 from jaxcon._problem.traced import Traced
-from jaxcon._structure.colouring import Compression
-from jaxcon._structure.dependence import pattern_of
-from jaxcon._structure.elements import Elements
-from jaxcon._tracing.operations import Unreadable, Value, primitives
-from jaxcon._tracing.table import UNSAFE_TO_TRY
+from jaxcon._programs.interpreter.call import Interpretation
+from jaxcon._programs.operations import Unreadable, Value, primitives
+from jaxcon._programs.structure.colouring import Compression
+from jaxcon._programs.structure.dependence import pattern_of
+from jaxcon._programs.structure.elements import Elements
+from jaxcon._programs.table import UNSAFE_TO_TRY
 
 # Elements are taken unless they need this many times the arithmetic of one entry for each nonzero.
 _MOST_WORK_PER_ENTRY = 500

@@ -8,15 +8,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcon._arrays import epsilon, is_double, largest, varying_like
-from jaxcon._compilation import Origin
 from jaxcon._linalg.matrix import Dense, Matrix, product, scaled
 from jaxcon._linalg.ordering import Ordering
 from jaxcon._problem.layout import Layout
 from jaxcon._problem.sparsity import Sparsity
 from jaxcon._problem.squares import Squares
 from jaxcon._problem.traced import STATIC, Traced
-from jaxcon._tracing.affine import affine_jacobian, is_affine
-from jaxcon._tracing.modes import Adapted
+from jaxcon._programs.compilation import Origin
+from jaxcon._programs.passes.affine import affine_jacobian, is_affine
+from jaxcon._programs.passes.modes import Adapted
 
 
 class Expansion(NamedTuple):

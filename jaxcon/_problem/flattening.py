@@ -11,7 +11,6 @@ import numpy as np
 from jax import Array
 
 from jaxcon._arrays import PyTree, concatenate, varying_like
-from jaxcon._compilation import Origin, compiled
 from jaxcon._linalg.sharding import replicated
 from jaxcon._platform import is_staging
 from jaxcon._problem.flat import FlatProblem, Layouts
@@ -21,7 +20,8 @@ from jaxcon._problem.per_example import has_per_example, jacobian_rows
 from jaxcon._problem.problem import AdaptedProblem, Function, Problem, SmoothedProblem
 from jaxcon._problem.squares import Residual, Squares, WithAux, objective_of
 from jaxcon._problem.traced import call_user, full_precision
-from jaxcon._tracing.program import Staged, only_outputs, stage
+from jaxcon._programs.compilation import Origin, compiled
+from jaxcon._programs.program import Staged, only_outputs, stage
 
 # As in other solvers, a bound this far away stands for none at all.
 _NO_BOUND = 1e19

@@ -14,7 +14,7 @@ from jax import Array
 from jaxcon._arrays import epsilon, ratio
 from jaxcon._linalg.matrix import Matrix, absolute, scaled
 from jaxcon._problem.flat import FlatProblem
-from jaxcon._tracing.affine import is_affine
+from jaxcon._programs.passes.affine import is_affine
 
 _ULPS = 4  # The rounding of a row, in those of its terms.
 

@@ -10,10 +10,10 @@ from jax import Array
 from jaxcon._arrays import PyTree, varying_like
 from jaxcon._problem.flat import Layouts
 from jaxcon._problem.traced import Traced
-from jaxcon._tracing.kinks import is_zero
-from jaxcon._tracing.modes import adapted
-from jaxcon._tracing.program import RECENT, Program, Staged
-from jaxcon._tracing.smoothing import smoothed
+from jaxcon._programs.passes.kinks import is_zero
+from jaxcon._programs.passes.modes import adapted
+from jaxcon._programs.passes.smoothing import smoothed
+from jaxcon._programs.program import RECENT, Program, Staged
 
 
 def mended(given: dict[str, Staged], layouts: Layouts, smooth: bool) -> dict[str, Staged]:

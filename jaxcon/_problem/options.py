@@ -4,8 +4,8 @@ from typing import Any, TypeAlias
 
 import lineax as lx
 
-from jaxcon._compilation import Compile
 from jaxcon._problem.layout import is_number
+from jaxcon._programs.compilation import Compile
 
 UNLIMITED = 2**31 - 2
 

@@ -11,11 +11,12 @@ import numpy as np
 from jax import Array
 
 from jaxcon._arrays import PyTree, concatenate
-from jaxcon._linalg.factored import Block, FactoredRows, factored_gradient
+from jaxcon._linalg.factored import Block, FactoredRows
 from jaxcon._problem.layout import Layout
 from jaxcon._problem.traced import call_user
-from jaxcon._tracing.pullback import without_singularities
-from jaxcon._tracing.subexpressions import without_repeats
+from jaxcon._programs.passes.outer_products import factored_gradient
+from jaxcon._programs.passes.pullback import without_singularities
+from jaxcon._programs.passes.subexpressions import without_repeats
 
 # A function, or a list or dict of them.
 Constraint = Callable[..., PyTree] | list[Any] | tuple[Any, ...] | dict[Any, Any]

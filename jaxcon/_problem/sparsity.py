@@ -4,10 +4,10 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 from jaxcon._linalg.ordering import Ordering
-from jaxcon._structure.colouring import Compression
+from jaxcon._programs.structure.colouring import Compression
 
 if TYPE_CHECKING:
-    from jaxcon._structure.elements import Elements
+    from jaxcon._programs.structure.elements import Elements
 
 
 @dataclass(frozen=True)

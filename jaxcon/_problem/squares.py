@@ -13,8 +13,8 @@ from jax import Array, lax
 from jaxcon._arrays import PyTree
 from jaxcon._problem.layout import Layout
 from jaxcon._problem.traced import STATIC, Traced
-from jaxcon._tracing.affine import is_affine
-from jaxcon._tracing.program import RECENT, Program, only_outputs
+from jaxcon._programs.passes.affine import is_affine
+from jaxcon._programs.program import RECENT, Program, only_outputs
 
 
 @jax.custom_jvp  # So that its joint, which is smooth, is not taken for a kink.

@@ -14,10 +14,10 @@ from jaxcon._platform import for_cpu
 from jaxcon._problem.flat import FlatProblem
 from jaxcon._problem.problem import Patterns
 from jaxcon._problem.sparsity import Sparsity
-from jaxcon._tracing.identity import describe_array
-from jaxcon._tracing.modes import Adapted
-from jaxcon._tracing.operations import Unreadable
-from jaxcon._tracing.program import RECENT
+from jaxcon._programs.identity import describe_array
+from jaxcon._programs.operations import Unreadable
+from jaxcon._programs.passes.modes import Adapted
+from jaxcon._programs.program import RECENT
 
 # One problem's dense matrices may take this much. A solve holds a few copies of them.
 DENSE_LIMIT_BYTES = 2**31

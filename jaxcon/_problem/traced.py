@@ -8,7 +8,7 @@ from typing import Any
 import jax
 from jax import Array
 
-from jaxcon._tracing.program import Program, Staged, setting
+from jaxcon._programs.program import Program, Staged, setting
 
 # Marks a field of a plain dataclass. Those are made at each call, and a module is slow to make.
 STATIC = {"static": True}

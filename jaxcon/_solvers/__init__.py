@@ -1,1 +1,1 @@
-"""One solver for each paper, all on one driver loop."""
+"""The solvers, all on one driver loop, and the derivatives of their solutions."""

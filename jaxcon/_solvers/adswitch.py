@@ -7,13 +7,11 @@ import equinox as eqx
 from jaxcon._arrays import PyTree
 from jaxcon._problem.flat import FlatProblem
 from jaxcon._problem.options import LinearSolver, check_choice
-from jaxcon._solvers import accelerated
-from jaxcon._solvers.projected_lbfgs import ProjectedLBFGS
+from jaxcon._solvers.lbfgs.iteration import Settings
+from jaxcon._solvers.lbfgs.solver import ProjectedLBFGS
 from jaxcon._solvers.protocol import Budget, Report, WarmStart
 from jaxcon._solvers.published import adswitch as published
 from jaxcon._steps.normal import NORMAL_STEPS
-
-_State = published.State  # Pickled solver states may know it by this name.
 
 
 class ADSwitch(ProjectedLBFGS):
@@ -45,7 +43,7 @@ class ADSwitch(ProjectedLBFGS):
         """Algorithm 2.1 with the constants that its Table A.1 was run with: η = 2, ε = 1e-6."""
         return PaperADSwitch(tol, linear_solver=linear_solver, normal_step=normal_step)
 
-    def _settings(self, problem: FlatProblem) -> accelerated.Settings:
+    def _settings(self, problem: FlatProblem) -> Settings:
         return super()._settings(problem)._replace(normal_step=self.normal_step)
 
 

@@ -14,11 +14,11 @@ from jaxcon._problem.flat import FlatProblem
 from jaxcon._problem.optimality import Residuals, Tolerance, bound_multipliers, residuals
 from jaxcon._problem.oracle import CONFIDENCE, LEAST_SAMPLES, estimate_gradient, stream
 from jaxcon._problem.scaling import Units
+from jaxcon._problem.solution import Diagnosis, Multipliers, Solution
+from jaxcon._problem.status import Status, first_of, has
 from jaxcon._problem.surroundings import Findings, look_around
-from jaxcon._solution import Diagnosis, Multipliers, Solution
-from jaxcon._solvers.driver import State
+from jaxcon._solvers.driver import SolverState
 from jaxcon._solvers.protocol import Report
-from jaxcon._status import Status, first_of, has
 
 _JUDGE_STREAM = 2**31 - 1  # No step has this number, so the test draws samples of its own.
 _PATTERN_MISMATCH = 1e-3  # A relative difference in Jᵀv that single precision cannot explain.
@@ -50,7 +50,7 @@ class Verdict(NamedTuple):
 
 def judge(
     problem: FlatProblem,
-    state: State,
+    state: SolverState,
     tolerance: Tolerance,
     noisy_tolerance: float,
     measures_components: bool,
@@ -213,7 +213,9 @@ def split_rows(problem: FlatProblem, values: Array, *join: Any) -> tuple[PyTree,
     )
 
 
-def to_solution(problem: FlatProblem, state: State, point: Point, verdict: Verdict) -> Solution:
+def to_solution(
+    problem: FlatProblem, state: SolverState, point: Point, verdict: Verdict
+) -> Solution:
     """Its x holds the variables alone: see `with_constants`."""
     unflatten = problem.layouts.x.unflatten
     return Solution(

@@ -9,12 +9,12 @@ from jax import Array
 from jaxcon._arrays import PyTree, all_finite, select
 from jaxcon._problem.flat import FlatProblem
 from jaxcon._problem.optimality import Tolerance
-from jaxcon._solution import History
+from jaxcon._problem.solution import History
+from jaxcon._problem.status import Status, first_of, has
 from jaxcon._solvers.protocol import Budget, Method, Report, Step, WarmStart
-from jaxcon._status import Status, first_of, has
 
 
-class State(NamedTuple):
+class SolverState(NamedTuple):
     """A solve in progress, as `solver.init` and `solver.step` return it.
 
     Attributes:
@@ -45,11 +45,13 @@ def initial_status(problem: FlatProblem) -> Array:
     return first_of((empty_box, Status.INFEASIBLE), (~all_finite(problem.start), Status.NON_FINITE))
 
 
-def begin(method: Method, problem: FlatProblem, warm: WarmStart | None, history: int) -> State:
+def begin(
+    method: Method, problem: FlatProblem, warm: WarmStart | None, history: int
+) -> SolverState:
     """The state before the start has been measured, with room for `history` records."""
     unknown = problem.zeros() + jnp.inf
     numbers, flags = problem.zeros(history) + jnp.nan, jnp.zeros(history, bool)
-    return State(
+    return SolverState(
         steps=jnp.int32(-1),
         status=initial_status(problem),
         violation=unknown,
@@ -63,8 +65,8 @@ def begin(method: Method, problem: FlatProblem, warm: WarmStart | None, history:
 
 
 def advance(
-    step: Step, problem: FlatProblem, state: State, tolerance: Tolerance, max_steps: int
-) -> State:
+    step: Step, problem: FlatProblem, state: SolverState, tolerance: Tolerance, max_steps: int
+) -> SolverState:
     """One iteration, with the bookkeeping that all solvers share."""
     steps = state.steps + 1
     inner, report = step(problem, state.method, Budget(steps, max_steps, ~state.done))
@@ -77,7 +79,7 @@ def advance(
         ~running & ~has(report.status, Status.STALLED) & ~has(report.status, Status.NON_FINITE)
     )
     better = (error <= slack * state.least_error) | (report.samples > 1)
-    return State(
+    return SolverState(
         steps=steps,
         status=jnp.where(
             running & (steps >= max_steps), jnp.int32(Status.STEP_LIMIT), report.status

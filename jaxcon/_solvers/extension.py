@@ -14,11 +14,11 @@ from jaxcon._problem.optimality import residuals
 from jaxcon._problem.options import check_choice
 from jaxcon._problem.oracle import estimate_gradient, stream
 from jaxcon._problem.scaling import Units, first_order_units
+from jaxcon._problem.status import Status, first_of
 from jaxcon._solvers.first_order import with_component_test
 from jaxcon._solvers.protocol import Budget, Report, WarmStart
 from jaxcon._solvers.solver import Solver
 from jaxcon._solvers.stopping import is_progress
-from jaxcon._status import Status, first_of
 
 _OPTIONAL = ("inequality", "bounds", "regularizer", "gradient")
 _POLISHING = 30  # Iterations without progress, after which an acceptable point is the answer.
@@ -64,7 +64,7 @@ class VectorProblem:
         return self._problem.clip(x if prox is None else prox(x, jnp.asarray(step_size, x.dtype)))
 
 
-class State(NamedTuple):
+class ExtensionState(NamedTuple):
     x: Array
     multipliers: Array
     own: PyTree  # The subclass's.
@@ -115,14 +115,16 @@ class AbstractSolver(Solver):
     def _takes(self) -> tuple[str, ...]:  # type: ignore[override]
         return self.takes
 
-    def _start(self, problem: FlatProblem, warm: WarmStart | None) -> State:
+    def _start(self, problem: FlatProblem, warm: WarmStart | None) -> ExtensionState:
         x = problem.start
         multipliers = problem.zeros(problem.num_rows) if warm is None else warm.multipliers
         own = jax.tree.map(_as_array, self.start(VectorProblem(problem, 0), x))
         units, record = first_order_units(problem), problem.zeros() + jnp.inf
-        return State(x, multipliers, own, units, record, jnp.int32(0))
+        return ExtensionState(x, multipliers, own, units, record, jnp.int32(0))
 
-    def _advance(self, problem: FlatProblem, state: State, budget: Budget) -> tuple[State, Report]:
+    def _advance(
+        self, problem: FlatProblem, state: ExtensionState, budget: Budget
+    ) -> tuple[ExtensionState, Report]:
         view, tolerance = VectorProblem(problem, budget.steps), self._tolerance(problem)
         x, units = state.x, state.units
         signed = jnp.where(
@@ -148,7 +150,7 @@ class AbstractSolver(Solver):
         given = (x, state.multipliers, state.own)
         x, multipliers, own = self._like(given, self.advance(view, *given))
         record = jnp.where(progress, error, state.record)
-        return State(problem.clip(x), multipliers, own, units, record, idle), report
+        return ExtensionState(problem.clip(x), multipliers, own, units, record, idle), report
 
     def _like(self, given: tuple[PyTree, ...], returned: PyTree) -> tuple[PyTree, ...]:
         """What `advance` returned, checked, and in the precision of what it was given."""

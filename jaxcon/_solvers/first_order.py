@@ -15,8 +15,8 @@ from jaxcon._problem.componentwise import first_order_error, with_relative_error
 from jaxcon._problem.flat import FlatProblem
 from jaxcon._problem.optimality import Residuals, Tolerance, residuals
 from jaxcon._problem.scaling import Units
+from jaxcon._problem.status import Status
 from jaxcon._solvers.protocol import Report
-from jaxcon._status import Status
 
 _CG_STEPS = 500  # A solver needs far more accurate projections than a training step does.
 

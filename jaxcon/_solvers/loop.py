@@ -11,31 +11,31 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcon._arrays import PyTree, select, take, while_loop
-from jaxcon._solvers.driver import State
+from jaxcon._programs.passes.lanes_last import map_lanes_last
+from jaxcon._solvers.driver import SolverState
 from jaxcon._solvers.progress import Progress
-from jaxcon._tracing.lanes_last import map_lanes_last
 
-Advance = Callable[[PyTree, State], State]
+Advance = Callable[[PyTree, SolverState], SolverState]
 
 
 def run(
     advance: Advance,
     data: PyTree,
-    state: State,
+    state: SolverState,
     chunk_size: int | None,
     progress: Progress | None,
     collective: bool,
     lanes_last: bool,
     most_whole: int = 0,
-) -> State:
+) -> SolverState:
     """Advance until done. Under vmap, at most `chunk_size` unfinished members step at a time.
 
     `collective` says that the functions use a named axis, and `lanes_last` that a batch should be
     the last axis of every array. Up to `most_whole` members step together in any case.
     """
 
-    def alone(data: PyTree, state: State) -> State:
-        def body(state: State) -> State:
+    def alone(data: PyTree, state: SolverState) -> SolverState:
+        def body(state: SolverState) -> SolverState:
             state = advance(data, state)
             if progress is not None:
                 progress.show_one(state)
@@ -49,7 +49,9 @@ def run(
     solve = jax.custom_batching.custom_vmap(alone)
 
     @solve.def_vmap
-    def batched(size: int, is_batched: PyTree, data: PyTree, states: State) -> tuple[State, State]:
+    def batched(
+        size: int, is_batched: PyTree, data: PyTree, states: SolverState
+    ) -> tuple[SolverState, SolverState]:
         states = jax.tree.map(
             lambda leaf, flag: leaf if flag else jnp.broadcast_to(leaf, (size, *jnp.shape(leaf))),
             states,
@@ -66,10 +68,10 @@ def run(
         if lanes_last and isinstance(size, int):
             step, axis = map_lanes_last(one, flags), -1
 
-        def until(enough: Array | int, data: PyTree, states: State) -> State:
+        def until(enough: Array | int, data: PyTree, states: SolverState) -> SolverState:
             """Step the members until no more than `enough` are unfinished."""
 
-            def body(states: State) -> State:
+            def body(states: SolverState) -> SolverState:
                 states = step(data, states)
                 if progress is not None and whole:
                     progress.show_batch(states)
@@ -92,22 +94,22 @@ def run(
     return solve(data, state)
 
 
-def _goes_on(state: State) -> Array:
+def _goes_on(state: SolverState) -> Array:
     # XLA takes a lone value that a condition reads for a counter, and copies the body to study it.
     return ~state.done & (state.steps >= -1)
 
 
-def _unless_done(advance: Advance, data: PyTree, state: State) -> State:
+def _unless_done(advance: Advance, data: PyTree, state: SolverState) -> SolverState:
     return select(state.done, state, advance(data, state))
 
 
 class _Packing:
     """A batch of states as one matrix for each type, so that a chunk takes few gathers."""
 
-    def __init__(self, states: State) -> None:
+    def __init__(self, states: SolverState) -> None:
         self.leaves, self.structure = jax.tree.flatten(states)
 
-    def pack(self, states: State) -> dict[str, Array]:
+    def pack(self, states: SolverState) -> dict[str, Array]:
         groups = defaultdict(list)
         for leaf in jax.tree.leaves(states):
             groups[leaf.dtype.name].append(leaf.reshape(len(leaf), math.prod(leaf.shape[1:])))
@@ -116,7 +118,7 @@ class _Packing:
             for name, parts in groups.items()
         }
 
-    def unpack(self, packed: dict[str, Array]) -> State:
+    def unpack(self, packed: dict[str, Array]) -> SolverState:
         ends: dict[str, int] = defaultdict(int)
         leaves = []
         for leaf in self.leaves:
@@ -135,13 +137,13 @@ class _Queue(NamedTuple):
 
 
 def _in_chunks(
-    until: Callable[[Array, PyTree, State], State],
+    until: Callable[[Array, PyTree, SolverState], SolverState],
     data: PyTree,
     is_batched: PyTree,
-    states: State,
+    states: SolverState,
     width: int,
     progress: Progress | None,
-) -> State:
+) -> SolverState:
     """Step `width` members until a quarter have finished, put the next in their places, and repeat.
 
     A slow member then holds one place, and a chunk's arrays stay in the processor's cache.

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcon._solvers.driver import State
+from jaxcon._solvers.driver import SolverState
 
 
 class Progress:
@@ -16,11 +16,11 @@ class Progress:
         self.max_steps = max_steps
         self.bar: Any = None
 
-    def show_one(self, state: State) -> None:
+    def show_one(self, state: SolverState) -> None:
         figures = (state.steps, state.done, state.violation, state.stationarity)
         jax.debug.callback(lambda *now: self._draw(self.max_steps, "step", *now), *figures)
 
-    def show_batch(self, states: State) -> None:
+    def show_batch(self, states: SolverState) -> None:
         worst = jnp.nanmax(states.violation), jnp.nanmax(states.stationarity)
         figures = (states.done.sum(), states.done.all(), *worst)
         total = len(states.steps)

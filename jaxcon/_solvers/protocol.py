@@ -10,7 +10,7 @@ from jaxcon._arrays import PyTree
 from jaxcon._problem.flat import FlatProblem
 from jaxcon._problem.optimality import Residuals
 from jaxcon._problem.scaling import Units
-from jaxcon._status import Status
+from jaxcon._problem.status import Status
 
 
 class Report(NamedTuple):

@@ -5,11 +5,9 @@ from typing import ClassVar
 from jaxcon._arrays import PyTree
 from jaxcon._problem.flat import FlatProblem
 from jaxcon._problem.options import LinearSolver
-from jaxcon._solvers.projected_lbfgs import ProjectedLBFGS
+from jaxcon._solvers.lbfgs.solver import ProjectedLBFGS
 from jaxcon._solvers.protocol import Budget, Report, WarmStart
 from jaxcon._solvers.published import proximal_gradient as published
-
-_State = published.State  # Pickled solver states may know it by this name.
 
 
 class ProximalGradient(ProjectedLBFGS):

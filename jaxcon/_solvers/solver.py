@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import lineax as lx
 
 from jaxcon._arrays import PyTree, concatenate, select
-from jaxcon._compilation import compiled
 from jaxcon._problem.flat import FlatProblem
 from jaxcon._problem.flattening import flatten
 from jaxcon._problem.layout import Layout
@@ -25,9 +24,10 @@ from jaxcon._problem.options import (
 )
 from jaxcon._problem.problem import AdaptedProblem, Problem
 from jaxcon._problem.scaling import first_order_units
+from jaxcon._problem.solution import Solution
 from jaxcon._problem.sparsity import Structure
 from jaxcon._problem.storage import choose_storage
-from jaxcon._solution import Solution
+from jaxcon._programs.compilation import compiled
 from jaxcon._solvers import driver
 from jaxcon._solvers.conclusion import (
     Point,
@@ -37,7 +37,7 @@ from jaxcon._solvers.conclusion import (
     variables_only,
     with_constants,
 )
-from jaxcon._solvers.driver import State
+from jaxcon._solvers.driver import SolverState
 from jaxcon._solvers.protocol import Budget, Report, WarmStart
 
 _REMEDIES = {
@@ -75,20 +75,20 @@ class Solver(eqx.Module):
         check_tol(self.tol)
         check_linear_solver(self.linear_solver, self._storages)
 
-    def init(self, problem: Problem, warm_start: Solution | None = None) -> State:
+    def init(self, problem: Problem, warm_start: Solution | None = None) -> SolverState:
         """The state at the start. `warm_start` is an earlier solution to begin from."""
         return _init(self, self._flatten(problem), variables_only(warm_start))
 
-    def step(self, problem: Problem, state: State) -> State:
+    def step(self, problem: Problem, state: SolverState) -> SolverState:
         """One iteration, with no limit on their number. A state that is `done` stays as it is."""
         return _step(self, self._flatten(problem), state)
 
-    def current(self, problem: Problem, state: State) -> PyTree:
+    def current(self, problem: Problem, state: SolverState) -> PyTree:
         """The current iterate, shaped like x0."""
         layout = Layout.of(eqx.filter(problem.x0, eqx.is_inexact_array))
         return eqx.combine(layout.unflatten(state.iterate), problem.x0)
 
-    def solution(self, problem: Problem, state: State) -> Solution:
+    def solution(self, problem: Problem, state: SolverState) -> Solution:
         """The best point so far, judged as `minimize` would. For derivatives, use `minimize`."""
         return with_constants(_solution(self, self._flatten(problem), state), problem.x0)
 
@@ -128,7 +128,7 @@ class Solver(eqx.Module):
     def _judge(
         self,
         problem: FlatProblem,
-        state: State,
+        state: SolverState,
         may_retreat: jax.Array | bool = True,
         smoothed: jax.Array | bool = False,
     ) -> tuple[Point, Verdict]:
@@ -137,7 +137,7 @@ class Solver(eqx.Module):
         tolerances = self._tolerance(problem), self._noisy_tolerance
         return judge(problem, state, *tolerances, self._reports_units, may_retreat, smoothed)
 
-    def _iterate(self, problem: FlatProblem, state: State, max_steps: int) -> State:
+    def _iterate(self, problem: FlatProblem, state: SolverState, max_steps: int) -> SolverState:
         return driver.advance(self._advance, problem, state, self._tolerance(problem), max_steps)
 
     def _flatten(self, problem: Problem) -> FlatProblem:
@@ -173,19 +173,19 @@ class Solver(eqx.Module):
 
 
 @compiled
-def _init(solver: Solver, problem: FlatProblem, warm_start: Solution | None) -> State:
+def _init(solver: Solver, problem: FlatProblem, warm_start: Solution | None) -> SolverState:
     problem, warm = started_from(problem, warm_start)
     return _step(solver, problem, driver.begin(solver, problem, warm, history=0))
 
 
 @compiled
-def _step(solver: Solver, problem: FlatProblem, state: State) -> State:
+def _step(solver: Solver, problem: FlatProblem, state: SolverState) -> SolverState:
     stepped = solver._iterate(problem.prepared(), state, UNLIMITED)
     return select(state.done, state, stepped)
 
 
 @compiled
-def _solution(solver: Solver, problem: FlatProblem, state: State) -> Solution:
+def _solution(solver: Solver, problem: FlatProblem, state: SolverState) -> Solution:
     return to_solution(problem, state, *solver._judge(problem, state))
 
 

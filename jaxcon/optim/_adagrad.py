@@ -52,9 +52,9 @@ class AdaGradState(NamedTuple):
     last_tangential: Array  # The number of updates up to the last that had a tangential step.
 
 
-class Memory(NamedTuple):
+class AdaGradMemory(NamedTuple):
     adagrad: AdaGradState
-    projection: _projected_step.Memory
+    projection: _projected_step.ProjectedMemory
 
 
 def method(constraints: Constraints, settings: Settings) -> Method:
@@ -64,23 +64,25 @@ def method(constraints: Constraints, settings: Settings) -> Method:
         return AdaGradState(scalar, None, count)
 
     def keeping_force(
-        memory: _projected_step.Memory, like_x: Callable[[], PyTree]
-    ) -> _projected_step.Memory:
+        memory: _projected_step.ProjectedMemory, like_x: Callable[[], PyTree]
+    ) -> _projected_step.ProjectedMemory:
         """These steps never fall to zero, so a batch with no Jᵀλ would leave a lasting jitter."""
         if memory.averages is None or constraints.terms is not None:
             return memory
         return memory._replace(averages=memory.averages._replace(force=like_x()))
 
-    def start(problem: TrainingProblem) -> Memory:
+    def start(problem: TrainingProblem) -> AdaGradMemory:
         def zeros() -> PyTree:
             return jax.tree.map(jnp.zeros_like, problem.x)
 
         adagrad = blank(zeros, problem.zeros(), jnp.zeros((), jnp.int32))
-        return Memory(adagrad, keeping_force(_projected_step.start(problem), zeros))
+        return AdaGradMemory(adagrad, keeping_force(_projected_step.start(problem), zeros))
 
-    def outline(x: PyTree) -> Memory:
+    def outline(x: PyTree) -> AdaGradMemory:
         adagrad = blank(lambda: x, UNRELATED, UNRELATED)
-        return Memory(adagrad, keeping_force(_projected_step.outline(constraints, x), lambda: x))
+        return AdaGradMemory(
+            adagrad, keeping_force(_projected_step.outline(constraints, x), lambda: x)
+        )
 
     return Method(start, functools.partial(_advance, settings), outline)
 
@@ -104,7 +106,7 @@ def _advance(settings: Settings, context: Context) -> Result:
     result = _held_rows.advance(
         context._replace(memory=projection, inner=inner, inner_state=old), rule
     )
-    return result._replace(memory=Memory(result.inner_state, result.memory), inner_state=())
+    return result._replace(memory=AdaGradMemory(result.inner_state, result.memory), inner_state=())
 
 
 def _norm_step(

@@ -15,8 +15,6 @@ from jaxcon.optim._projected_step import Rule
 from jaxcon.optim._terms import Terms
 from jaxcon.optim._transformation import Context, Method, Result, transformation
 
-Memory = _projected_step.Memory  # Pickled states know it by this name.
-
 
 def constrain(
     inner: optax.GradientTransformation,

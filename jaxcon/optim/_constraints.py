@@ -23,7 +23,7 @@ from jaxcon._problem.per_example import PerExample, parts
 from jaxcon._problem.problem import Function
 from jaxcon._problem.regularizer import check_regularizer
 from jaxcon._problem.storage import MATRIX_FREE_ENTRIES
-from jaxcon._tracing.leaf_dependence import dependence
+from jaxcon._programs.passes.leaf_dependence import dependence
 from jaxcon.optim._keywords import Constraints
 from jaxcon.optim._state import RowMultipliers
 from jaxcon.optim._terms import Terms, check_terms, indexed_rows, is_indexed, summaries

@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 
 from jaxcon._problem.layout import Layout
-from jaxcon._tracing.leaf_dependence import sole_rows
-from jaxcon._tracing.operations import Unreadable, Value, primitives
+from jaxcon._programs.operations import Unreadable, Value, primitives
+from jaxcon._programs.passes.leaf_dependence import sole_rows
 from jaxcon.optim._constraints import TrainingProblem
 
 # Each entry is followed singly while tracing, which takes about a second for this many.
@@ -49,7 +49,8 @@ def owners(problem: TrainingProblem) -> list[int | np.ndarray | None] | None:
 
 def _sole_readers(rows: Callable[[Array], Array], flat: jax.ShapeDtypeStruct) -> np.ndarray | None:
     """The row that reads each entry. One that none reads is given row 0, where it adds nothing."""
-    from jaxcon._structure.dependence import pattern_of  # SciPy's sparse module is slow to import.
+    # SciPy's sparse module is slow to import.
+    from jaxcon._programs.structure.dependence import pattern_of
 
     try:
         jaxpr = jax.make_jaxpr(lambda x, tangent: jax.jvp(rows, (x,), (tangent,))[1])(flat, flat)

@@ -42,7 +42,7 @@ _NORMAL_SOFTNESS = 1e4
 _MOST_MISSED, _GROWTH, _DECAY = 0.5, 2.0, 0.8
 
 
-class Memory(NamedTuple):
+class GaussNewtonMemory(NamedTuple):
     direction: PyTree  # The last estimate of the whole Gauss-Newton step.
     caution: Array  # The factor, at least 1, by which the damping is raised.
 
@@ -97,14 +97,14 @@ def gauss_newton(
     )
     advance = functools.partial(_advance, learning_rate)
     return transformation(
-        constraints, None, Method(_start, advance, lambda x: Memory(x, UNRELATED))
+        constraints, None, Method(_start, advance, lambda x: GaussNewtonMemory(x, UNRELATED))
     )
 
 
-def _start(problem: TrainingProblem) -> Memory:
+def _start(problem: TrainingProblem) -> GaussNewtonMemory:
     if not problem.residual_parts:
         raise ValueError("`residual` returned no rows. Return the errors whose squares are summed.")
-    return Memory(jax.tree.map(jnp.zeros_like, problem.x), 1 + problem.zeros())
+    return GaussNewtonMemory(jax.tree.map(jnp.zeros_like, problem.x), 1 + problem.zeros())
 
 
 class _Model(NamedTuple):
@@ -182,7 +182,7 @@ def _advance(learning_rate: optax.ScalarOrSchedule | None, context: Context) -> 
     # The loss is the whole sum of squares, not half that of the sampled rows.
     weight = 2 * sum(part.size for part in problem.residual_parts) / len(residual.values)
     multipliers = jnp.zeros_like(working.values).at[working.positions].set(found.multipliers)
-    memory = Memory(scale(found.step, kept), caution)
+    memory = GaussNewtonMemory(scale(found.step, kept), caution)
     finite = all_finite(residual.values)
     return Result(scale(step, kept), working.values, weight * multipliers, memory, finite=finite)
 

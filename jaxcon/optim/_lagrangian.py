@@ -18,7 +18,7 @@ from jaxcon.optim._transformation import UNRELATED, Context, Method, Result, tra
 _SMOOTHING = 0.9  # The default for minibatch constraints: a mean over about ten batches.
 
 
-class Memory(NamedTuple):
+class LagrangianMemory(NamedTuple):
     integral: Array
     smoothed: Array
 
@@ -56,8 +56,8 @@ def lagrangian(
         raise ValueError("`optim.lagrangian` cannot take `regularizer`. Use `optim.constrain`.")
     keep = _SMOOTHING * stochastic if smoothing is None else smoothing
 
-    def start(problem: TrainingProblem) -> Memory:
-        return Memory(problem.zeros(problem.num_rows), problem.zeros(problem.num_rows))
+    def start(problem: TrainingProblem) -> LagrangianMemory:
+        return LagrangianMemory(problem.zeros(problem.num_rows), problem.zeros(problem.num_rows))
 
     def advance(context: Context) -> Result:
         problem, old = context.problem, context.memory
@@ -87,9 +87,11 @@ def lagrangian(
             )
         update, inner_state = context.inner(add(context.gradient, forces))
         shown = smoothed if stochastic else values
-        memory, known = Memory(integral, smoothed), jnp.all(usable | (smoothed != 0))
+        memory, known = LagrangianMemory(integral, smoothed), jnp.all(usable | (smoothed != 0))
         return Result(update, shown, multipliers, memory, inner_state, known=known)
 
     constraints = Constraints(equality, inequality, bounds, None, args, "auto", stochastic)
-    method = Method(start, advance, lambda _: Memory(UNRELATED, UNRELATED), forms_jacobian=False)
+    method = Method(
+        start, advance, lambda _: LagrangianMemory(UNRELATED, UNRELATED), forms_jacobian=False
+    )
     return transformation(constraints, inner, method)

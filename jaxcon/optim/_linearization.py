@@ -12,7 +12,7 @@ from jaxcon._linalg.factored import Block, FactoredRows, Leaf, Outer
 from jaxcon._linalg.jacobian import DisjointRows, Linearization, MatrixFree, Rows
 from jaxcon._problem.flat import without_vacuous
 from jaxcon._problem.per_example import linearize_part
-from jaxcon._tracing.pullback import without_singularities
+from jaxcon._programs.passes.pullback import without_singularities
 from jaxcon.optim import _disjoint
 from jaxcon.optim._constraints import Part, TrainingProblem
 from jaxcon.optim._moving import EVERY, Moving

@@ -10,7 +10,7 @@ import optax
 from jax import Array
 
 from jaxcon._arrays import PyTree
-from jaxcon._tracing.leaf_dependence import dependence
+from jaxcon._programs.passes.leaf_dependence import dependence
 
 # From a gradient, and a state other than its own if one is given, to an update and the next state.
 Inner = Callable[..., tuple[PyTree, PyTree]]

@@ -26,16 +26,16 @@ from jaxcon.optim._terms import Terms
 from jaxcon.optim._transformation import UNRELATED, Context, Method, Result, transformation
 
 
-class Memory(NamedTuple):
+class PaperMemory(NamedTuple):
     accumulator: Array
 
 
-def _start(problem: TrainingProblem) -> Memory:
-    return Memory(problem.zeros())
+def _start(problem: TrainingProblem) -> PaperMemory:
+    return PaperMemory(problem.zeros())
 
 
 def _outline(_: PyTree) -> PyTree:
-    return Memory(UNRELATED)
+    return PaperMemory(UNRELATED)
 
 
 def _rate(learning_rate: optax.ScalarOrSchedule, context: Context) -> Array:
@@ -109,7 +109,7 @@ def adswitch(
             switch_ratio,
             normal_step,
         )
-        return Result(taken.step, values, taken.multipliers, Memory(taken.accumulator))
+        return Result(taken.step, values, taken.multipliers, PaperMemory(taken.accumulator))
 
     return transformation(constraints, None, Method(_start, advance, _outline))
 
@@ -186,7 +186,7 @@ def adic(
             jacobian, direction, problem.excess(values), excess_after, 1 + norm(x)
         )
         taken = adic_steps.combine(normal, norm(normal), tangential, accumulator, switch_ratio)
-        memory = Memory(taken.accumulator)
+        memory = PaperMemory(taken.accumulator)
         return Result(taken.step, values, multipliers, memory, finite=all_finite(projector.squares))
 
     return transformation(constraints, None, Method(_start, advance, _outline))

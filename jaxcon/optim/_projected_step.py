@@ -35,7 +35,7 @@ _SETTLING = 200  # Chosen with the controller's other constants.
 Switch = Callable[[Array, Array], tuple[Array, Array]]
 
 
-class Memory(NamedTuple):
+class ProjectedMemory(NamedTuple):
     step_multipliers: Array  # Those of the last step's projection, as a warm start.
     subgradient: PyTree  # Of the regulariser plus the box; None without either.
     update_norm: Array  # Running means, whose ratio is the inner optimizer's step size.
@@ -63,8 +63,8 @@ class HeldRows(NamedTuple):
     positions: Array | slice  # Among all rows.
 
 
-def start(problem: TrainingProblem) -> Memory:
-    return Memory(
+def start(problem: TrainingProblem) -> ProjectedMemory:
+    return ProjectedMemory(
         step_multipliers=problem.zeros(problem.num_rows),
         subgradient=jax.tree.map(jnp.zeros_like, problem.x) if problem.has_prox else None,
         update_norm=problem.zeros(),
@@ -73,12 +73,12 @@ def start(problem: TrainingProblem) -> Memory:
     )
 
 
-def outline(constraints: Constraints, x: PyTree) -> Memory:
+def outline(constraints: Constraints, x: PyTree) -> ProjectedMemory:
     has_box = any(side is not None for side in constraints.bounds or ())
     has_prox = has_box or constraints.regularizer is not None
     sampled = _memory.Sampled(UNRELATED, UNRELATED, UNRELATED, None)
     averages = sampled if constraints.sampled else None
-    return Memory(UNRELATED, x if has_prox else None, UNRELATED, UNRELATED, averages)
+    return ProjectedMemory(UNRELATED, x if has_prox else None, UNRELATED, UNRELATED, averages)
 
 
 def step(context: Context, rule: Rule, rows: HeldRows) -> Result:
@@ -108,7 +108,7 @@ def step(context: Context, rule: Rule, rows: HeldRows) -> Result:
         update = scale(update, tangential.astype(problem.dtype))
         inner_state = select(tangential, inner_state, context.inner_state)
 
-    def onto(target: Array, memory: Memory) -> tuple[PyTree, Memory]:
+    def onto(target: Array, memory: ProjectedMemory) -> tuple[PyTree, ProjectedMemory]:
         return _projected(problem, projector, memory, update, target, rule)
 
     taken, after = onto(target, memory)
@@ -136,7 +136,7 @@ def _bend(problem: TrainingProblem, rows: HeldRows, taken: PyTree) -> Array:
     return finite_or(reached - values - jacobian.matvec(taken), 0.0)
 
 
-def _cone(rows: HeldRows, memory: Memory, fresh: Array, stretch: Array) -> Array:
+def _cone(rows: HeldRows, memory: ProjectedMemory, fresh: Array, stretch: Array) -> Array:
     """How far the gradient may raise each row. `stretch` is its length over that of a long step.
 
     A row counts as active if it stopped the last step, and the others may be crossed freely. A
@@ -151,11 +151,11 @@ def _cone(rows: HeldRows, memory: Memory, fresh: Array, stretch: Array) -> Array
 def _projected(
     problem: TrainingProblem,
     projector: Projector,
-    memory: Memory,
+    memory: ProjectedMemory,
     update: PyTree,
     target: Array,
     rule: Rule,
-) -> tuple[PyTree, Memory]:
+) -> tuple[PyTree, ProjectedMemory]:
     """The step, with its multipliers and the subgradient where it lands noted in the memory."""
     if memory.subgradient is None:
         taken, multipliers = projector(update, target, memory.step_multipliers)
@@ -175,13 +175,13 @@ def _projected(
     )
 
 
-def _with_norms(memory: Memory, update: PyTree, gradient: PyTree) -> Memory:
+def _with_norms(memory: ProjectedMemory, update: PyTree, gradient: PyTree) -> ProjectedMemory:
     return memory._replace(
         update_norm=(1 - _NORM_WEIGHT) * memory.update_norm + _NORM_WEIGHT * norm(update),
         gradient_norm=(1 - _NORM_WEIGHT) * memory.gradient_norm + _NORM_WEIGHT * norm(gradient),
     )
 
 
-def _step_size(memory: Memory) -> Array:
+def _step_size(memory: ProjectedMemory) -> Array:
     size = ratio(memory.update_norm, memory.gradient_norm, _FIRST_STEP_SIZE)
     return jnp.maximum(size, _LEAST_STEP_SIZE)

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxcon._arrays import PyTree, add, all_finite, dot, finite_or, ratio, scale, select
 from jaxcon._linalg.sharding import is_sharded
-from jaxcon._tracing.program import setting
+from jaxcon._programs.program import setting
 from jaxcon.optim import _controller, _estimates, _examples, _probes
 from jaxcon.optim._constraints import TrainingProblem
 from jaxcon.optim._examples import Examples, Visit

@@ -12,7 +12,7 @@ from jax import Array
 from jaxcon._arrays import all_finite, concatenate, dot, largest, norm, when
 from jaxcon._linalg.matrix import product
 from jaxcon._problem.bounds import bounded_leaves
-from jaxcon._tracing.operations import Operation, Value, calls, read
+from jaxcon._programs.operations import Operation, Value, calls, read
 from jaxcon.optim._constraints import TrainingProblem
 from jaxcon.optim._ready_made import ORTHOGONALITY, as_tall
 from jaxcon.optim._subsets import merged, on_rows

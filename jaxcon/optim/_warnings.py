@@ -14,7 +14,7 @@ import optax
 
 from jaxcon._arrays import PyTree
 from jaxcon._problem.per_example import goes_forward, parts
-from jaxcon._tracing.spectral_norm import takes_spectral_norm
+from jaxcon._programs.passes.spectral_norm import takes_spectral_norm
 from jaxcon.optim._constraints import Part, TrainingProblem
 
 # With fewer rows than this, a backward pass over all points for each row costs little.

@@ -11,16 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from benchmarks import harness
-from jaxcon._interpreter.call import Interpretation
 from jaxcon._problem import detection
 from jaxcon._problem.flattening import flatten
 from jaxcon._problem.problem import SmoothedProblem
-from jaxcon._tracing.affine import is_affine
-from jaxcon._tracing.indexing import concrete
-from jaxcon._tracing.lanes_last import map_lanes_last
-from jaxcon._tracing.leaf_dependence import dependence
-from jaxcon._tracing.operations import Unreadable, Value, primitives, read
-from jaxcon._tracing.subexpressions import without_repeats
+from jaxcon._programs.indexing import concrete
+from jaxcon._programs.interpreter.call import Interpretation
+from jaxcon._programs.operations import Unreadable, Value, primitives, read
+from jaxcon._programs.passes.affine import is_affine
+from jaxcon._programs.passes.lanes_last import map_lanes_last
+from jaxcon._programs.passes.leaf_dependence import dependence
+from jaxcon._programs.passes.subexpressions import without_repeats
 from tests import conftest  # noqa: F401  A long run needs its settings too.
 from tests.differential.programs import SIZE, draw
 

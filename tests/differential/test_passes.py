@@ -11,9 +11,9 @@ from jax import lax
 
 import jaxcon
 from jaxcon._problem import mending
-from jaxcon._tracing import table
-from jaxcon._tracing.affine import is_affine
-from jaxcon._tracing.operations import equations, read_as_written
+from jaxcon._programs import table
+from jaxcon._programs.operations import equations, read_as_written
+from jaxcon._programs.passes.affine import is_affine
 from tests.differential.comparison import compare
 from tests.differential.programs import draw
 

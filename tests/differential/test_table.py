@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 from jax import lax
 
-from jaxcon._interpreter.call import Interpretation
-from jaxcon._tracing.operations import read, values_only
-from jaxcon._tracing.table import RULES
+from jaxcon._programs.interpreter.call import Interpretation
+from jaxcon._programs.operations import read, values_only
+from jaxcon._programs.table import RULES
 
 FLOATS = [np.nan, -np.inf, -1e30, -3.0, -2.5, -1.0, -0.5, 0.0, 1e-30, 0.5, 1.0, 2.0, 1e30, np.inf]
 UNARY = "neg abs sign square real imag conj stop_gradient"

@@ -4,7 +4,7 @@ import optax
 import pytest
 
 from jaxcon import L1, optim
-from jaxcon._tracing.leaf_dependence import sole_rows
+from jaxcon._programs.passes.leaf_dependence import sole_rows
 from tests.optim.optimizers import train
 from tests.problems import close, directly
 

@@ -1,6 +1,6 @@
 """The primal-dual method of Armand, Benoist, Omheni and Pateloup, and our extension of it.
 
-`paper` is the published method. The default, in `iteration`, solves the barrier problem
+The paper's own form is in `published`. Ours, in `iteration`, solves the barrier problem
 
     min  f(x) - barrier * sum(log gaps) + referenceᵀr + penalty * ‖r‖,   r = (c(x), g(x) + slack)
 

@@ -10,17 +10,13 @@ from jaxcon._linalg.kkt import correct_inertia
 from jaxcon._problem import componentwise
 from jaxcon._problem.flat import Expansion, FlatProblem
 from jaxcon._problem.scaling import natural_units, probe_curvatures
-from jaxcon._solvers.primal_dual import (
-    directions,
-    measurement,
-    quasi_newton,
-    supervision,
-)
+from jaxcon._programs.passes.affine import is_affine
+from jaxcon._solvers.primal_dual import directions, measurement, quasi_newton, supervision
 from jaxcon._solvers.primal_dual.acceptance import Acceptance
 from jaxcon._solvers.primal_dual.measurement import Measurement
 from jaxcon._solvers.primal_dual.opening import open_attempt
 from jaxcon._solvers.primal_dual.search import search
-from jaxcon._solvers.primal_dual.state import Scaled, Settings, State
+from jaxcon._solvers.primal_dual.state import PrimalDualState, Scaled, Settings
 from jaxcon._solvers.primal_dual.subproblem import Subproblem
 from jaxcon._solvers.primal_dual.trust_region import TrustRegion, size_of_terms
 from jaxcon._solvers.primal_dual.weights import (
@@ -32,7 +28,6 @@ from jaxcon._solvers.primal_dual.weights import (
     steered_penalty,
 )
 from jaxcon._solvers.protocol import Budget, Report
-from jaxcon._tracing.affine import is_affine
 
 # After this many iterations without progress, the barrier only falls, which ensures convergence.
 _BOLD_PATIENCE = 25
@@ -42,7 +37,7 @@ _MOST_ESCAPES = 5
 
 
 class Step(NamedTuple):
-    state: State
+    state: PrimalDualState
     relative_error: Array  # Of the point that the step leaves.
     converged: Array
     accepted: Array
@@ -51,7 +46,7 @@ class Step(NamedTuple):
     blocked: Array
 
 
-def next_expansion(problem: FlatProblem, state: State) -> tuple[Array, Array]:
+def next_expansion(problem: FlatProblem, state: PrimalDualState) -> tuple[Array, Array]:
     """The x and the multipliers at which the next iteration needs derivatives."""
     multipliers = Scaled(problem, state.units).user_multipliers(
         state.iterate, state.weights.barrier
@@ -59,7 +54,9 @@ def next_expansion(problem: FlatProblem, state: State) -> tuple[Array, Array]:
     return state.iterate.x * state.units.variables, multipliers
 
 
-def with_curvature(problem: FlatProblem, state: State, wanted: Array | bool = False) -> FlatProblem:
+def with_curvature(
+    problem: FlatProblem, state: PrimalDualState, wanted: Array | bool = False
+) -> FlatProblem:
     """With the Hessian that the next iteration needs; or the exact one, if that is `wanted`."""
     if state.region is None or state.model is not None:
         return problem
@@ -67,8 +64,12 @@ def with_curvature(problem: FlatProblem, state: State, wanted: Array | bool = Fa
 
 
 def advance(
-    problem: FlatProblem, state: State, point: Expansion, budget: Budget, settings: Settings
-) -> tuple[State, Report, Array]:
+    problem: FlatProblem,
+    state: PrimalDualState,
+    point: Expansion,
+    budget: Budget,
+    settings: Settings,
+) -> tuple[PrimalDualState, Report, Array]:
     """Measure the iterate, take a Newton step from it, and decide whether to stop or restart.
 
     The last result says that only the bounds and slacks kept that step short.
@@ -83,7 +84,7 @@ def advance(
         state = state.with_model(model)
     warm = fresh & (largest(multipliers) + largest(state.iterate.duals) > 0)
 
-    def reopen(state: State) -> State:
+    def reopen(state: PrimalDualState) -> PrimalDualState:
         if state.model is None or state.region is not None:
             curvatures = point.hessian.diagonal()
         else:
@@ -131,7 +132,7 @@ def advance(
 def _newton_step(
     view: Scaled,
     point: Expansion,
-    state: State,
+    state: PrimalDualState,
     settings: Settings,
     measured: Measurement,
     live: Array,

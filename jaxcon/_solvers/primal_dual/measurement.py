@@ -13,7 +13,7 @@ from jaxcon._linalg.matrix import absolute
 from jaxcon._problem import componentwise
 from jaxcon._problem.flat import Expansion, FlatProblem
 from jaxcon._problem.optimality import Tolerance, residuals
-from jaxcon._solvers.primal_dual.state import TILT, Scaled, State
+from jaxcon._solvers.primal_dual.state import TILT, PrimalDualState, Scaled
 from jaxcon._solvers.primal_dual.subproblem import Subproblem
 from jaxcon._solvers.primal_dual.weights import SOLVED, Floors
 from jaxcon._solvers.protocol import Report
@@ -38,7 +38,7 @@ class Measurement(NamedTuple):
 
 def measure(
     problem: FlatProblem,
-    state: State,
+    state: PrimalDualState,
     point: Expansion,
     x: Array,
     multipliers: Array,
@@ -107,7 +107,11 @@ def slope_left(sub: Subproblem, step: Array, shift: Array) -> Array:
 
 
 def floors(
-    view: Scaled, point: Expansion, state: State, tolerance: Tolerance, measured: Measurement
+    view: Scaled,
+    point: Expansion,
+    state: PrimalDualState,
+    tolerance: Tolerance,
+    measured: Measurement,
 ) -> Floors:
     units, report = state.units, measured.report
     gradient_scale = largest(point.gradient)

@@ -6,16 +6,16 @@ from jax import Array
 from jaxcon._arrays import finite_or, largest, norm, select
 from jaxcon._problem.flat import Expansion, FlatProblem
 from jaxcon._problem.scaling import Units
-from jaxcon._solvers.primal_dual.quasi_newton import Memory, blank_memory
+from jaxcon._solvers.primal_dual.quasi_newton import BfgsModel, blank_memory
 from jaxcon._solvers.primal_dual.state import (
     PENALTY,
     Attempt,
     Filter,
     Iterate,
+    PrimalDualState,
     Region,
     Scaled,
     Settings,
-    State,
     Weights,
     turn,
 )
@@ -37,7 +37,9 @@ _FIRST_DAMPING = 0.1
 _CEILING = 1e2  # No iterate may have more than this many times the first violation.
 
 
-def initial_state(problem: FlatProblem, warm: WarmStart | None, quasi_newton: bool) -> State:
+def initial_state(
+    problem: FlatProblem, warm: WarmStart | None, quasi_newton: bool
+) -> PrimalDualState:
     """A state that holds only the start and any warm multipliers; `open_attempt` does the rest."""
     units = Units.ones(problem.start, problem.num_rows)
     view = Scaled(problem, units)
@@ -46,7 +48,7 @@ def initial_state(problem: FlatProblem, warm: WarmStart | None, quasi_newton: bo
     duals = view.join(warm.lower, warm.upper, view.inequalities(warm.multipliers))
     equality_multipliers = warm.multipliers[: problem.num_equalities]
     entries, model = problem.zeros(_FILTER_SIZE), blank_memory(problem) if quasi_newton else None
-    return State(
+    return PrimalDualState(
         iterate=Iterate(problem.start, equality_multipliers, jnp.ones_like(duals), duals),
         units=units,
         weights=Weights(zero, zero, rows, zero, zero, zero),
@@ -68,19 +70,19 @@ def initial_state(problem: FlatProblem, warm: WarmStart | None, quasi_newton: bo
     )
 
 
-def _first_region(problem: FlatProblem, model: Memory | None) -> Region:
+def _first_region(problem: FlatProblem, model: BfgsModel | None) -> Region:
     zeros = problem.zeros(problem.size)
     return Region(problem.zeros(), zeros, zeros, jnp.asarray(False), model)
 
 
 def open_attempt(
     problem: FlatProblem,
-    state: State,
+    state: PrimalDualState,
     point: Expansion,
     units: Units,
     warm: Array,
     settings: Settings,
-) -> State:
+) -> PrimalDualState:
     """The state in new units, strictly inside the bounds. `warm` keeps its multipliers."""
     old, view = Scaled(problem, state.units), Scaled(problem, units)
     x = state.iterate.x * state.units.variables / units.variables

@@ -4,12 +4,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcon._arrays import concatenate
-from jaxcon._compilation import compiled
 from jaxcon._problem.componentwise import relative_tolerance, sizes_from_hessian
 from jaxcon._problem.flat import FlatProblem
 from jaxcon._problem.optimality import Residuals
 from jaxcon._problem.scaling import natural_units
-from jaxcon._solution import Solution
+from jaxcon._problem.solution import Solution
+from jaxcon._programs.compilation import compiled
 from jaxcon._solvers import driver
 from jaxcon._solvers.conclusion import to_solution
 from jaxcon._solvers.solver import Solver, started_from

@@ -14,7 +14,7 @@ from jaxcon._problem.scaling import Units
 _LEAST_CURVATURE = 0.2
 
 
-class Memory(NamedTuple):
+class BfgsModel(NamedTuple):
     """The model, in the user's units, and the point at which it was last updated."""
 
     hessian: Array
@@ -24,9 +24,9 @@ class Memory(NamedTuple):
     updates: Array
 
 
-def blank_memory(problem: FlatProblem) -> Memory:
+def blank_memory(problem: FlatProblem) -> BfgsModel:
     n, m = problem.size, problem.num_rows
-    return Memory(
+    return BfgsModel(
         problem.zeros(n, n),
         problem.start,
         problem.zeros(n),
@@ -38,12 +38,12 @@ def blank_memory(problem: FlatProblem) -> Memory:
 def with_model(
     problem: FlatProblem,
     point: Expansion,
-    memory: Memory,
+    memory: BfgsModel,
     x: Array,
     multipliers: Array,
     units: Units,
     fresh: Array,
-) -> tuple[Expansion, Memory]:
+) -> tuple[Expansion, BfgsModel]:
     """The first derivatives at x, with the updated model as their Hessian.
 
     That of a sum of squares starts from Gauss-Newton's, which the point holds.
@@ -72,4 +72,4 @@ def with_model(
     usable = ~fresh & (modelled > 0) & all_finite(updated)
     model = jnp.where(usable, updated, model)
     updates = jnp.where(fresh, 0, memory.updates + usable.astype(jnp.int32))
-    return point._replace(hessian=Dense(model)), Memory(model, x, gradient, jacobian, updates)
+    return point._replace(hessian=Dense(model)), BfgsModel(model, x, gradient, jacobian, updates)

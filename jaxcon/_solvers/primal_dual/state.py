@@ -11,7 +11,7 @@ from jaxcon._linalg.matrix import scaled
 from jaxcon._problem.flat import Expansion, FlatProblem
 from jaxcon._problem.optimality import Tolerance
 from jaxcon._problem.scaling import Units
-from jaxcon._solvers.primal_dual.quasi_newton import Memory
+from jaxcon._solvers.primal_dual.quasi_newton import BfgsModel
 
 # Each gap that can grow without limit costs this times the barrier for each unit of length, or the
 # barrier would push it to infinity, or x to a pole of the row (κ_d of Wächter and Biegler, 3.7).
@@ -88,27 +88,27 @@ class Region(NamedTuple):
     curvatures: Array  # Of each variable, which weigh it in the region's norm.
     step: Array  # The last.
     exact: Array  # Whether the next Hessian is the objective's own, and not Gauss-Newton's.
-    model: Memory | None
+    model: BfgsModel | None
 
 
-class State(NamedTuple):
+class PrimalDualState(NamedTuple):
     iterate: Iterate
     units: Units
     weights: Weights
     filter: Filter
     attempt: Attempt
-    memory: Memory | Region | None
+    memory: BfgsModel | Region | None
 
     @property
     def region(self) -> Region | None:
         return self.memory if isinstance(self.memory, Region) else None
 
     @property
-    def model(self) -> Memory | None:
+    def model(self) -> BfgsModel | None:
         """That of the Hessian, if there is no exact one."""
         return self.memory.model if isinstance(self.memory, Region) else self.memory
 
-    def with_model(self, model: Memory) -> "State":
+    def with_model(self, model: BfgsModel) -> "PrimalDualState":
         return self._replace(memory=self.region._replace(model=model) if self.region else model)
 
 

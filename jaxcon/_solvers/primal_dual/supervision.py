@@ -13,11 +13,18 @@ from jax import Array
 
 from jaxcon._arrays import largest, norm, ratio, scatter_pattern, select, when
 from jaxcon._problem.flat import Expansion, huge
-from jaxcon._solvers.primal_dual.state import Attempt, Iterate, Scaled, Settings, State, turn
+from jaxcon._problem.status import Status, first_of, has
+from jaxcon._solvers.primal_dual.state import (
+    Attempt,
+    Iterate,
+    PrimalDualState,
+    Scaled,
+    Settings,
+    turn,
+)
 from jaxcon._solvers.primal_dual.weights import most_penalty
 from jaxcon._solvers.protocol import Report
 from jaxcon._solvers.stopping import is_far, is_progress
-from jaxcon._status import Status, first_of, has
 
 # Iterations without progress that end an attempt: in general; once a point is acceptable; and once
 # it is acceptable in norm alone, when the units are at fault.
@@ -54,12 +61,12 @@ def distrusts_units(view: Scaled, attempt: Attempt, settings: Settings) -> Array
 def supervise(
     view: Scaled,
     point: Expansion,
-    stepped: State,
-    measured: State,
+    stepped: PrimalDualState,
+    measured: PrimalDualState,
     report: Report,
     events: Events,
     settings: Settings,
-) -> tuple[State, Report]:
+) -> tuple[PrimalDualState, Report]:
     """`measured` is the state that `report` and `point` describe; `stepped` is the next."""
     problem, attempt, tolerance = view.problem, stepped.attempt, settings.tolerance
     error, violation = report.residuals.error, report.residuals.infeasibility
@@ -156,7 +163,7 @@ def supervise(
     return select(abandon | halted | outgrown, restarted, stepped._replace(attempt=attempt)), report
 
 
-def _violation_is_stationary(view: Scaled, point: Expansion, state: State) -> Array:
+def _violation_is_stationary(view: Scaled, point: Expansion, state: PrimalDualState) -> Array:
     """Whether, under a large penalty, no move within the bounds lowers the violation."""
     x, excess = state.iterate.x, view.problem.excess(point.constraints)
     size = norm(excess)

@@ -11,9 +11,9 @@ from jaxcon._linalg.jacobian import Rows, least_shift
 from jaxcon._problem.box import clip
 from jaxcon._problem.flat import FlatProblem
 from jaxcon._problem.oracle import estimate_gradient, stream
+from jaxcon._problem.status import Status, first_of
 from jaxcon._solvers.first_order import GivenSolver, check_solves, move, plain_report
 from jaxcon._solvers.protocol import Budget, Report, WarmStart
-from jaxcon._status import Status, first_of
 from jaxcon._steps.adic import Tangential, combine, normal_step, projection_step
 from jaxcon._steps.normal import backtrack, gauss_newton
 from jaxcon._steps.projection import linear_program, project
@@ -27,7 +27,7 @@ _PRIMAL_STRICTNESS = 10  # The paper's tolerance on χ_T, over that on χ_N.
 _DAMPING, _GAUSS_NEWTON_REACH = 1e-4, 10
 
 
-class State(NamedTuple):
+class ADICState(NamedTuple):
     x: Array
     slacks: Array
     multipliers: Array
@@ -37,7 +37,7 @@ class State(NamedTuple):
 class _WithSlacks:
     """The problem at one iterate, as equalities in (x, slacks) over a box."""
 
-    def __init__(self, problem: FlatProblem, state: State, solver: GivenSolver) -> None:
+    def __init__(self, problem: FlatProblem, state: ADICState, solver: GivenSolver) -> None:
         self.problem, self.state = problem, state
         columns = jnp.eye(problem.num_rows, dtype=state.x.dtype)[:, problem.num_equalities :]
         self.rows = jnp.hstack([problem.jacobian(state.x).dense(), columns])
@@ -66,21 +66,21 @@ class _WithSlacks:
         return -dot(gradient, self.box(-jnp.sign(gradient)))
 
 
-def initial_state(problem: FlatProblem, warm: WarmStart | None) -> State:
+def initial_state(problem: FlatProblem, warm: WarmStart | None) -> ADICState:
     slacks = jnp.maximum(-problem.constraints(problem.start)[problem.num_equalities :], 0)
     multipliers = problem.zeros(problem.num_rows) if warm is None else warm.multipliers
-    return State(problem.start, slacks, multipliers, problem.zeros())
+    return ADICState(problem.start, slacks, multipliers, problem.zeros())
 
 
 def advance(
     problem: FlatProblem,
-    state: State,
+    state: ADICState,
     budget: Budget,
     variant: str,
     published: bool,
     tol: float,
     solver: GivenSolver,
-) -> tuple[State, Report]:
+) -> tuple[ADICState, Report]:
     """One iteration of Algorithm 2.1."""
     point = _WithSlacks(problem, state, solver)
     gradient, _ = estimate_gradient(problem, state.x, stream(problem, budget.steps), jnp.int32(1))
@@ -129,7 +129,7 @@ def advance(
         tangential=taken.tangential,
         normal=takes_normal,
     )
-    following = State(*point.moved(step), multipliers, taken.accumulator)
+    following = ADICState(*point.moved(step), multipliers, taken.accumulator)
     return following, check_solves(problem, solver, report, finite, step)
 
 

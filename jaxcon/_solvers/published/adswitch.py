@@ -8,31 +8,31 @@ from jax import Array
 from jaxcon._arrays import all_finite, norm
 from jaxcon._problem.flat import FlatProblem
 from jaxcon._problem.oracle import estimate_gradient, stream
+from jaxcon._problem.status import Status, first_of
 from jaxcon._solvers.first_order import GivenSolver, check_solves, linearize, plain_report
 from jaxcon._solvers.protocol import Budget, Report
-from jaxcon._status import Status, first_of
 from jaxcon._steps.switching import switch
 
 _LEARNING_RATE, _SWITCH_RATIO = 2.0, 0.01  # η as Table A.1 was run, and β.
 
 
-class State(NamedTuple):
+class ADSwitchState(NamedTuple):
     x: Array
     accumulator: Array
 
 
-def initial_state(problem: FlatProblem) -> State:
-    return State(problem.start, problem.zeros())
+def initial_state(problem: FlatProblem) -> ADSwitchState:
+    return ADSwitchState(problem.start, problem.zeros())
 
 
 def advance(
     problem: FlatProblem,
-    state: State,
+    state: ADSwitchState,
     budget: Budget,
     tol: float,
     normal_step: str,
     solver: GivenSolver,
-) -> tuple[State, Report]:
+) -> tuple[ADSwitchState, Report]:
     """One iteration of Algorithm 2.1."""
     x = state.x
     constraints, jacobian = linearize(problem, x, solver)
@@ -63,5 +63,5 @@ def advance(
         tangential=taken.tangential,
         normal=~taken.tangential,
     )
-    following = State(x + taken.step, taken.accumulator)
+    following = ADSwitchState(x + taken.step, taken.accumulator)
     return following, check_solves(problem, solver, report, finite, taken.step)

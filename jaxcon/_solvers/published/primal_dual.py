@@ -26,8 +26,8 @@ from jaxcon._arrays import (
 from jaxcon._linalg.kkt import correct_inertia, kkt_system
 from jaxcon._problem.flat import Expansion, FlatProblem
 from jaxcon._problem.optimality import residuals
+from jaxcon._problem.status import Status, first_of
 from jaxcon._solvers.protocol import Budget, Report, WarmStart
-from jaxcon._status import Status, first_of
 
 _CONTRACTION, _MEMORY, _RELAXATION = 0.9, 5, 10.0  # ρ, ℓ and θ of (14) and (16).
 _ARMIJO, _SAFEGUARD = 0.01, 0.1  # ω and κ of Algorithm 2.
@@ -40,7 +40,7 @@ _LEAST_LENGTH = 1e-20  # The line search fails below it.
 _MERIT_ULPS = 10  # The rounding that Armijo's test forgives.
 
 
-class State(NamedTuple):
+class PaperPrimalDualState(NamedTuple):
     x: Array
     multipliers: Array
     penalty: Array
@@ -53,22 +53,22 @@ class State(NamedTuple):
     last_shift: Array
 
 
-def initial_state(problem: FlatProblem, warm: WarmStart | None) -> State:
+def initial_state(problem: FlatProblem, warm: WarmStart | None) -> PaperPrimalDualState:
     zero, count = problem.zeros(), jnp.int32(0)
     multipliers = problem.zeros(problem.num_rows) + 1 if warm is None else warm.multipliers
     inf = zero + jnp.inf
-    return State(
+    return PaperPrimalDualState(
         problem.start, multipliers, zero, inf, count, count, problem.zeros(_MEMORY), inf, zero, zero
     )
 
 
 def advance(
     problem: FlatProblem,
-    state: State,
+    state: PaperPrimalDualState,
     budget: Budget,
     tol: float,
     solver: lx.AbstractLinearSolver | None,
-) -> tuple[State, Report]:
+) -> tuple[PaperPrimalDualState, Report]:
     x, y = state.x, state.multipliers
     point = problem.expand(x, y)
     dual = point.gradient + point.jacobian.rmatvec(y)  # The gradient of the Lagrangian.
@@ -140,8 +140,8 @@ def advance(
 
 
 def _begin_outer(
-    state: State, residual: Callable[[Array], Array], tol: float, live: Array
-) -> tuple[State, Array]:
+    state: PaperPrimalDualState, residual: Callable[[Array], Array], tol: float, live: Array
+) -> tuple[PaperPrimalDualState, Array]:
     """Steps 1 and 4 of Algorithm 1, repeated while the iterate is good enough to skip a step.
 
     Also returns μ_k, which stands in the matrix while the right-hand side has μ_k⁺.
@@ -154,7 +154,9 @@ def _begin_outer(
     )
     least = jnp.maximum(least, _LEAST_PENALTY_ULPS * epsilon(bound))
 
-    def begin(carry: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
+    def begin(
+        carry: tuple[PaperPrimalDualState, Array, Array],
+    ) -> tuple[PaperPrimalDualState, Array, Array]:
         state = carry[0]
         lowered = jnp.maximum(
             jnp.minimum(state.penalty / _LINEAR_CUT, state.penalty**_SUPERLINEAR_POWER), least
@@ -175,7 +177,7 @@ def _begin_outer(
     return while_loop(lambda carry: carry[2], begin, (state, state.penalty, live))[:2]
 
 
-def _begin_inner(state: State, point: Expansion) -> State:
+def _begin_inner(state: PaperPrimalDualState, point: Expansion) -> PaperPrimalDualState:
     """Step 1 of Algorithm 2: the penalty parameter may grow again."""
     fitted = ratio(norm(point.constraints), norm(state.multipliers), jnp.inf)
     allowed = (state.inner > 0) & (fitted <= 1 / jnp.maximum(state.outer, 1).astype(fitted.dtype))
@@ -184,7 +186,12 @@ def _begin_inner(state: State, point: Expansion) -> State:
 
 
 def _line_search(
-    problem: FlatProblem, state: State, point: Expansion, dx: Array, dy: Array, live: Array
+    problem: FlatProblem,
+    state: PaperPrimalDualState,
+    point: Expansion,
+    dx: Array,
+    dy: Array,
+    live: Array,
 ) -> Array:
     """Step 4 of Algorithm 2 on the merit function (6), by quadratic, then cubic interpolation."""
 

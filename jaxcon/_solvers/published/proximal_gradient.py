@@ -8,6 +8,7 @@ from jax import Array
 from jaxcon._arrays import all_finite, dot, norm, ratio
 from jaxcon._linalg.jacobian import Linearization, least_shift
 from jaxcon._problem.flat import FlatProblem
+from jaxcon._problem.status import Status, first_of
 from jaxcon._solvers.first_order import (
     GivenSolver,
     check_solves,
@@ -16,7 +17,6 @@ from jaxcon._solvers.first_order import (
     plain_report,
 )
 from jaxcon._solvers.protocol import Budget, Report, WarmStart
-from jaxcon._status import Status, first_of
 from jaxcon._steps.normal import cap, gauss_newton, truncated_cg
 from jaxcon._steps.projection import project
 
@@ -27,22 +27,28 @@ _NORMAL_SHARE, _WEIGHT_CUT, _STEP_CUT, _ARMIJO, _TANGENTIAL_SHARE = 0.1, 0.1, 0.
 _CLEARLY_INFEASIBLE, _STATIONARY = 1e-2, 1e-12
 
 
-class State(NamedTuple):
+class ProximalState(NamedTuple):
     x: Array
     multipliers: Array
     step_size: Array  # α
     merit_weight: Array  # τ
 
 
-def initial_state(problem: FlatProblem, warm: WarmStart | None) -> State:
+def initial_state(problem: FlatProblem, warm: WarmStart | None) -> ProximalState:
     multipliers = problem.zeros(problem.num_rows) if warm is None else warm.multipliers
     zero = problem.zeros()
-    return State(problem.start, multipliers, zero + _FIRST_STEP_SIZE, zero + _FIRST_MERIT_WEIGHT)
+    return ProximalState(
+        problem.start, multipliers, zero + _FIRST_STEP_SIZE, zero + _FIRST_MERIT_WEIGHT
+    )
 
 
 def advance(
-    problem: FlatProblem, state: State, budget: Budget, tol: float, solver: GivenSolver
-) -> tuple[State, Report]:
+    problem: FlatProblem,
+    state: ProximalState,
+    budget: Budget,
+    tol: float,
+    solver: GivenSolver,
+) -> tuple[ProximalState, Report]:
     """One iteration of Algorithm 2.1."""
     x, size = state.x, state.step_size
     point, gradient = linearize(problem, x, solver), problem.gradient(x)
@@ -85,7 +91,7 @@ def advance(
             Status.INFEASIBLE,
         ),
     )
-    following = State(
+    following = ProximalState(
         jnp.where(accepted, x + step, x),
         multipliers,
         jnp.where(accepted, size, _STEP_CUT * size),

@@ -1,0 +1,1 @@
+"""Reading users' functions as programs, changing them, and running them."""

@@ -1,0 +1,1 @@
+"""What is learnt from a program, and the programs that are made from it."""

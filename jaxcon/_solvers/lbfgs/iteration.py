@@ -1,0 +1,152 @@
+"""One normal and tangential step, and what it teaches about the next."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcon._arrays import all_finite, dot, epsilon, norm, ratio, select
+from jaxcon._linalg.jacobian import Linearization
+from jaxcon._problem.flat import FlatProblem
+from jaxcon._problem.optimality import Residuals, Tolerance, residuals
+from jaxcon._solvers import sampling
+from jaxcon._solvers.first_order import (
+    GivenSolver,
+    check_solves,
+    linearize,
+    move,
+    with_component_test,
+)
+from jaxcon._solvers.lbfgs.normal import damping_after_nan, next_damping, normal_step
+from jaxcon._solvers.lbfgs.state import LbfgsState, Previous
+from jaxcon._solvers.lbfgs.supervision import snap_to_zeros, supervise
+from jaxcon._solvers.lbfgs.tangential import tangential_step
+from jaxcon._solvers.protocol import Budget, Report
+
+# The share of its predicted decrease that a step loses to curvature is 1/2 for an exact Newton
+# step, and 1 where it gains nothing. The radius doubles below the first of these, halves above the
+# second, and above the third the step is taken back.
+_GOOD_LOSS, _BAD_LOSS, _RUINOUS_LOSS = 0.75, 1, 4
+_RETREAT_CUT = 4  # Of the radius, when a step is taken back.
+_NORMAL_CREDIT = 10  # A normal step widens the radius as would a tangential one this much shorter.
+_SAME_POINT_ULPS = 10  # A NaN this near the last iterate leaves nowhere to go back to.
+
+
+class Settings(NamedTuple):
+    tolerance: Tolerance
+    noisy_tolerance: float
+    solver: GivenSolver
+    normal_step: str = "gauss_newton"
+
+
+def advance(
+    problem: FlatProblem, state: LbfgsState, budget: Budget, settings: Settings
+) -> tuple[LbfgsState, Report]:
+    x, tolerance = state.x, settings.tolerance
+    point = linearize(problem, x, settings.solver)
+    estimate = sampling.estimate(problem, state.sampler, x, budget.steps)
+    gradient = jnp.where(problem.lower < problem.upper, estimate.gradient, 0)
+    finite = all_finite(gradient, point.constraints, point.jacobian.squared_row_norms())
+    live = budget.live & finite
+    state, overshot = _learn(problem, state, point, gradient, budget)
+
+    normal, length, flat, direction = normal_step(problem, state, point, settings.normal_step, live)
+    # A long normal step means that the last one left the constraints behind.
+    strayed = (state.previous.tangential > state.previous.normal) & (
+        norm(normal) > state.previous.tangential / 2
+    )
+    radius = jnp.where(
+        strayed, jnp.minimum(state.radius, state.previous.tangential / 2), state.radius
+    )
+    step, multipliers, step_size = tangential_step(
+        problem, state._replace(radius=radius), point, gradient, normal, live
+    )
+    forces = point.jacobian.rmatvec(multipliers)
+
+    def measure(uncertainty: Array | float) -> Residuals:
+        return residuals(
+            problem,
+            x,
+            multipliers,
+            point.constraints,
+            gradient,
+            gradient + forces,
+            state.units,
+            0.0,
+            uncertainty,
+        )
+
+    measured, sampler, trusted = sampling.assess(
+        problem, state.sampler, estimate, measure, settings.noisy_tolerance
+    )
+    exact = live & (trusted.samples == 1)
+    measured = with_component_test(
+        problem, x, multipliers, gradient, state.units, measured, tolerance, exact
+    )
+    along = norm(step - normal)
+    feasible_enough = norm(normal) <= jnp.where(length < 1, along, jnp.maximum(radius, along))
+    # Once only noise is left, a tangential step would just spoil the feasibility.
+    feasible_enough &= ~trusted.settled | (measured.infeasibility <= tolerance.accept)
+    step = jnp.where(feasible_enough, step, normal)
+    moved = move(problem, x, step)
+    predicted = -dot(gradient + forces, step)
+    if problem.regularizer is not None:
+        predicted += problem.regularizer(x) - problem.regularizer(moved)
+    stepped = state._replace(
+        x=moved,
+        multipliers=multipliers,
+        previous=Previous(
+            x, gradient, forces, predicted, jnp.where(feasible_enough, along, 0), norm(normal)
+        ),
+        step_size=step_size,
+        radius=radius,
+        damping=next_damping(state.damping, length, norm(normal)),
+    )
+    # After a bad step or a NaN, go back; the radius and the secants remember it.
+    retreat = overshot | ~finite | ~all_finite(moved, multipliers)
+    taken = norm(x - state.previous.x)
+    back = state._replace(
+        x=state.previous.x,
+        previous=state.previous.without_step(),
+        radius=jnp.minimum(radius, taken / _RETREAT_CUT),
+        damping=jnp.where(finite, state.damping, damping_after_nan(state.damping)),
+    )
+    state = select(retreat, back, stepped)._replace(sampler=sampler)
+    report = Report.unmeasured(problem, x)._replace(
+        multipliers=multipliers,
+        residuals=measured,
+        units=state.units,
+        samples=trusted.samples,
+        tangential=feasible_enough & ~retreat,
+        normal=(norm(normal) > 0) & ~retreat,
+    )
+    lost = ~finite & (taken <= _SAME_POINT_ULPS * epsilon(x) * norm(x))
+    state, report = supervise(
+        problem, state, report, budget, tolerance, trusted, flat & finite, lost
+    )
+    report = check_solves(problem, settings.solver, report, finite, direction, along)
+    return snap_to_zeros(problem, state, report, gradient + forces)
+
+
+def _learn(
+    problem: FlatProblem, state: LbfgsState, point: Linearization, gradient: Array, budget: Budget
+) -> tuple[LbfgsState, Array]:
+    """Take in the curvature along the last step, set the radius by it, and say if it overshot."""
+    last = state.previous
+    step = state.x - last.x
+    change = sampling.gradient_change(
+        problem, state.sampler, state.x, last.x, gradient - last.gradient, budget.steps
+    )
+    change = jnp.where(problem.lower < problem.upper, change, 0)
+    change += point.jacobian.rmatvec(state.multipliers) - last.forces
+    # By the trapezoid rule the Lagrangian fell by its predicted decrease times 1 - loss.
+    judged = (last.tangential > last.normal) & (last.predicted_decrease > 0)
+    loss = jnp.where(judged, ratio(dot(step, change) / 2, last.predicted_decrease), 0)
+    grown = jnp.maximum(
+        state.radius, 2 * jnp.maximum(last.tangential, last.normal / _NORMAL_CREDIT)
+    )
+    radius = jnp.where(
+        loss > _BAD_LOSS, last.tangential / 2, jnp.where(loss < _GOOD_LOSS, grown, state.radius)
+    )
+    learnt = state._replace(secants=state.secants.with_pair(step, change), radius=radius)
+    return learnt, loss > _RUINOUS_LOSS
