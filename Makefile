@@ -35,7 +35,7 @@ benchmark-gpu:
 	$(PYTHON) -m venv .venv-gpu
 	.venv-gpu/bin/pip install -q -e . casadi 'jax[cuda13]'
 	.venv-gpu/bin/python -c 'import jax; print(jax.devices("gpu"))'
-	.venv-gpu/bin/python -m benchmarks.batch --no-peers
+	.venv-gpu/bin/python -m benchmarks.batches --no-peers
 	.venv-gpu/bin/python -m benchmarks.control accelerator
 	.venv-gpu/bin/python -m benchmarks.training.scale
 

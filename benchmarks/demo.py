@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from benchmarks.batch_problems import hs71
+from benchmarks.batches.problems import hs71
 from benchmarks.harness import RESULTS
 from benchmarks.training import clock
 from benchmarks.training.adult_tasks import adult, hard_parity

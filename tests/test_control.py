@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from benchmarks.vehicles import VEHICLES
+from benchmarks.control.vehicles import VEHICLES
 from jaxcon import PrimalDual, Problem, Status, minimize, target_platform
 from tests.problems import close, lowers_for_cuda_without_callbacks, scan
 

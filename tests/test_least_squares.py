@@ -7,7 +7,8 @@ import pytest
 import scipy.optimize
 
 import jaxcon
-from benchmarks import fits, nist
+from benchmarks.fits import measures as fits
+from benchmarks.fits import nist
 from jaxcon import PrimalDual, Status, least_squares
 from tests.problems import close, lowers_for_cuda_without_callbacks
 

@@ -13,11 +13,11 @@ import numpy as np
 
 from benchmarks.cutest.loader import CutestProblem, load
 
-_REFERENCE = Path(__file__).parent.parent / "reference"
+_REFERENCE = Path(__file__).parent / "reference"
 
 
 def table(name: str) -> dict[str, dict[str, str]]:
-    """A table in `benchmarks/reference`, by problem name."""
+    """A table in `reference/`, by problem name."""
     with (_REFERENCE / f"{name}.csv").open() as file:
         return {row["name"]: row for row in csv.DictReader(file)}
 

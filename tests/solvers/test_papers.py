@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from benchmarks.cutest import judge, sets
-from benchmarks.noise import noisy_keywords
+from benchmarks.papers.noise import noisy_keywords
 from jaxcon import ADIC, ADSwitch, PrimalDual, Status, minimize
 from tests.problems import close, distance, nearest_on_sphere, recording
 

@@ -10,9 +10,9 @@ import numpy as np
 import optax
 
 import jaxcon
-from benchmarks.batch_problems import hs71
-from benchmarks.manoeuvres import flight
-from benchmarks.vehicles import VEHICLES
+from benchmarks.batches.problems import hs71
+from benchmarks.control.manoeuvres import flight
+from benchmarks.control.vehicles import VEHICLES
 from jaxcon import optim
 
 Program = tuple[Any, ...]  # A function, and its arguments.

@@ -1,4 +1,4 @@
-"""`least_squares`: NIST's fits beside SciPy, batches beside other fitters, and its intervals."""
+"""What is measured of a certified fit, of a batch of fits, and of an interval."""
 
 import functools
 import time
@@ -12,7 +12,8 @@ import scipy.optimize
 import scipy.stats
 
 import jaxcon
-from benchmarks import harness, nist
+from benchmarks import harness
+from benchmarks.fits import nist
 from benchmarks.harness import Row
 
 timed = functools.partial(harness.timed, clock=time.process_time)
@@ -181,23 +182,3 @@ def coverage(name: str, count: int = _SIMULATED) -> Row:
         "success": fits.success.mean(),
         "covered": np.mean(np.abs(fits.x - _TRUTH) <= reach, axis=0),
     }
-
-
-PARTS = {
-    "nist": ([f"{name} {start}" for name in nist.MODELS for start in (1, 2)], certified),
-    "batches": (FAMILIES, batch),
-    "intervals": (INTERVALS, coverage),
-}
-
-
-def main() -> None:
-    parser = harness.parser(__doc__)
-    parser.add_argument("what", choices=PARTS)
-    options = parser.parse_args()
-    jax.config.update("jax_enable_x64", True)
-    rows = harness.collect(f"fits_{options.what}", *PARTS[options.what], options)
-    report_certified(rows) if options.what == "nist" else print(*rows, sep="\n")
-
-
-if __name__ == "__main__":
-    main()

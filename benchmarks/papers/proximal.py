@@ -7,8 +7,8 @@ import jax
 import numpy as np
 
 import jaxcon
-from benchmarks import harness, peers
-from benchmarks.cutest import judge, sets
+from benchmarks import harness
+from benchmarks.cutest import judge, peers, sets
 from benchmarks.harness import Row
 
 _SOLVERS = {"ours": jaxcon.ProximalGradient, "paper": jaxcon.ProximalGradient.paper}

@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxcon
-from benchmarks import control_peers, harness
+from benchmarks import harness
+from benchmarks.control import peers
+from benchmarks.control.vehicles import VEHICLES, Vehicle
 from benchmarks.harness import Row
-from benchmarks.vehicles import VEHICLES, Vehicle
 
 _COUNT, _MOST_STEPS, _FEASIBLE = 48, 1000, 1e-6
 _OBSTACLES = (((-2.0, 0.1, 0.0), 0.7), ((-3.5, -0.6, 0.2), 0.6), ((-1.0, -0.7, -0.3), 0.4))
@@ -65,7 +66,7 @@ class Manoeuvre(NamedTuple):
         }
         options = {
             "print_time": 0,
-            "ipopt": control_peers.IPOPT["ipopt"] | {"max_iter": _MOST_STEPS},
+            "ipopt": peers.IPOPT["ipopt"] | {"max_iter": _MOST_STEPS},
         }
         solver = casadi.nlpsol("peer", "ipopt", problem, options)
         limits = np.r_[np.tile(self.reach, stages), np.tile(vehicle.limit, stages)]

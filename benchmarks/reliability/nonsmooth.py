@@ -1,6 +1,6 @@
 """Problems with kinks at their solutions: jaxcon, SLSQP and IPOPT on the same formulations.
 
-    python -m benchmarks.nonsmooth [--float32]
+    python -m benchmarks.reliability.nonsmooth [--float32]
 
 A run is right if its objective is within 1e-5 of the optimum, relative to that (or to 1 at zero),
 and no row is violated by more than 1e-6; in float32, 1e-3 and 1e-4. jaxcon solves five draws of
@@ -14,8 +14,8 @@ import numpy as np
 import jaxcon
 from benchmarks import harness
 from benchmarks.cutest.loader import CutestProblem
-from benchmarks.kinked_problems import PROBLEMS, Function, Kinked
-from benchmarks.peers import PEERS, Callbacks
+from benchmarks.cutest.peers import PEERS, Callbacks
+from benchmarks.reliability.kinked_problems import PROBLEMS, Function, Kinked
 
 _SEEDS = 5
 _MOST_PEER_SECONDS = 30.0

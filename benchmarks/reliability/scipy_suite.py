@@ -1,6 +1,6 @@
 """SciPy's own tests of SLSQP, trust-constr and its fits, unchanged, with our functions in place.
 
-    python -m benchmarks.scipy_suite [--host] [pytest's arguments]
+    python -m benchmarks.reliability.scipy_suite [--host] [pytest's arguments]
 
 `--host` hides each objective of `minimize` from JAX, so that it runs as NumPy.
 Tests of `fmin_slsqp` never reach `minimize`, and are left out.

@@ -7,8 +7,8 @@ import numpy as np
 import scipy.optimize
 
 import jaxcon
-from benchmarks import harness, peers
-from benchmarks.cutest import loader, sets
+from benchmarks import harness
+from benchmarks.cutest import loader, peers, sets
 from benchmarks.harness import Row
 
 _GOAL = 1e-8  # On Φ.

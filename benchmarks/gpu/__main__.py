@@ -14,7 +14,7 @@ from jax.experimental import topologies
 
 import jaxcon
 from benchmarks import harness
-from benchmarks.gpu_programs import PROGRAMS
+from benchmarks.gpu.programs import PROGRAMS
 from benchmarks.harness import Row
 
 # NVIDIA's figures for an A100 with 80 GB, in the form of XLA's `GpuTargetConfigProto`.

@@ -1,4 +1,7 @@
-"""NIST's 27 reference fits for nonlinear regression, each with two starts and certified results."""
+"""NIST's 27 reference fits for nonlinear regression, each with two starts and certified results.
+
+`nist.json` is from its Statistical Reference Datasets, a work of the US government.
+"""
 
 import functools
 import json
@@ -70,6 +73,6 @@ class Dataset(NamedTuple):
 
 
 def load(name: str) -> Dataset:
-    stored = json.loads((Path(__file__).parent / "reference" / "nist.json").read_text())[name]
+    stored = json.loads((Path(__file__).parent / "nist.json").read_text())[name]
     found = Dataset(MODELS[name], **{key: np.array(value) for key, value in stored.items()})
     return found._replace(y=np.log(found.y)) if name == "Nelson" else found

@@ -17,8 +17,9 @@ import jax
 import numpy as np
 
 import jaxcon
-from benchmarks import costly, harness, peers
-from benchmarks.cutest import sets
+from benchmarks import harness
+from benchmarks.cutest import peers, sets
+from benchmarks.first_answer import costly
 from benchmarks.harness import Row
 
 timed = functools.partial(harness.timed, clock=time.process_time)
@@ -57,17 +58,17 @@ def against_plain_jax(name: str) -> Row:
 
 
 _README = re.search(
-    r"```python\n(.*?)```", (Path(__file__).parents[1] / "README.md").read_text(), re.S
+    r"```python\n(.*?)```", (Path(__file__).parents[2] / "README.md").read_text(), re.S
 )
 # What is set up, and what is then timed.
 CASES = {
     "the README's example": ("", _README[1]),
     "a cart-pole": (
-        "from benchmarks.vehicles import VEHICLES; own = VEHICLES['cartpole']",
+        "from benchmarks.control.vehicles import VEHICLES; own = VEHICLES['cartpole']",
         "assert own.solve(30, own.starts(1)[0]).success",
     ),
     "case118_ieee": (
-        "from benchmarks.grids import Grid; own = Grid('case118_ieee')",
+        "from benchmarks.grids.pglib import Grid; own = Grid('case118_ieee')",
         "assert jaxcon.minimize(**own.keywords()).success",
     ),
     "a thousand calls": (

@@ -18,7 +18,7 @@ from jax import Array
 import jaxcon
 from benchmarks import harness
 from benchmarks.harness import Row
-from benchmarks.projection_problems import DC3, DC3_OPTIMUM, NUM_TEST, Curved, curved, dc3
+from benchmarks.projection.problems import DC3, DC3_OPTIMUM, NUM_TEST, Curved, curved, dc3
 
 _VIOLATION = 1e-6
 # Each family, with its batch size and its number of steps.

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from benchmarks import harness
-from benchmarks.batch_problems import Family, hs71, pendulum
+from benchmarks.batches.problems import Family, hs71, pendulum
 from benchmarks.harness import Row
 
 FAMILIES = {"hs71": lambda: hs71(4096), "pendulum": lambda: pendulum(1024)}

@@ -8,8 +8,8 @@ from typing import Any
 import casadi
 import numpy as np
 
+from benchmarks.control.vehicles import Vehicle
 from benchmarks.harness import Row
-from benchmarks.vehicles import Vehicle
 
 IPOPT = {"ipopt": {"print_level": 0, "sb": "yes", "tol": 1e-8}}
 _FATROP = {"structure_detection": "auto", "fatrop": {"print_level": 0, "tol": 1e-8, "mu_init": 0.1}}

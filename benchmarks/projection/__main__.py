@@ -18,7 +18,7 @@ from jax import Array
 import jaxcon
 from benchmarks import harness
 from benchmarks.harness import Row
-from benchmarks.projection_problems import dc3
+from benchmarks.projection.problems import dc3
 
 _BATCH, _REPEATS, _VIOLATION, _ERROR = 200, 4, 1e-6, 1e-4
 _STEP_SIZES, _STRIDE, _MOST_ITERATIONS = (1.0, 0.3, 10.0, 3.0), 10, 2000

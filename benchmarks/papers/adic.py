@@ -11,11 +11,12 @@ import jax
 import numpy as np
 
 import jaxcon
-from benchmarks import harness, peers, stepping
-from benchmarks.criticality import Criticality
-from benchmarks.cutest import judge, sets
+from benchmarks import harness
+from benchmarks.cutest import judge, peers, sets
 from benchmarks.harness import Row
-from benchmarks.noise import LEVELS, noisy_keywords
+from benchmarks.papers import stepping
+from benchmarks.papers.criticality import Criticality
+from benchmarks.papers.noise import LEVELS, noisy_keywords
 
 _PUBLISHED = {"projection": 0.712, "lp": 0.683, "scaled": 0.615}
 _SEEDS = 5

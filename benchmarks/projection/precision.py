@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 import jaxcon
-from benchmarks.projection_problems import DC3, dc3
+from benchmarks.projection.problems import DC3, dc3
 
 _BATCH = 200
 

@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxcon
-from benchmarks import control_peers, harness
+from benchmarks import harness
+from benchmarks.control import peers
+from benchmarks.control.vehicles import VEHICLES, Vehicle
 from benchmarks.harness import Row
-from benchmarks.vehicles import VEHICLES, Vehicle
 from jaxcon._linalg.kkt import kkt_system
 from jaxcon._programs.passes.lanes_last import map_lanes_last
 
@@ -52,8 +53,8 @@ def pass_times(vehicle: Vehicle, stages: int) -> Row:
 
 def against_peers(vehicle: Vehicle, stages: int) -> Row:
     row, optima = batch(vehicle, stages)
-    for peer in control_peers.PEERS:
-        theirs = control_peers.regulate(peer, vehicle, stages, vehicle.starts(_PEER_SAMPLE))
+    for peer in peers.PEERS:
+        theirs = peers.regulate(peer, vehicle, stages, vehicle.starts(_PEER_SAMPLE))
         row[f"{peer} over ours"] = theirs["seconds"] / row["seconds"]
         row[f"{peer} agrees"] = np.isclose(optima[:_PEER_SAMPLE], theirs["optima"], 1e-6).mean()
     for name, seconds in pass_times(vehicle, stages).items():
@@ -66,7 +67,7 @@ def alone(vehicle: Vehicle, stages: int) -> Row:
     solve = jax.jit(lambda first: vehicle.solve(stages, first).success)
     setup = harness.timed(lambda: solve(firsts[0]), 1, time.process_time)[1]
     seconds = harness.timed(lambda: list(map(solve, firsts)), 2, time.process_time)[1] / len(firsts)
-    theirs = control_peers.regulate("fatrop", vehicle, stages, firsts)["seconds"]
+    theirs = peers.regulate("fatrop", vehicle, stages, firsts)["seconds"]
     return {"seconds": seconds, "setup": setup, "fatrop over ours": theirs / seconds}
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 import jaxcon
 from benchmarks import harness
-from benchmarks.grids import Grid, published
+from benchmarks.grids.pglib import Grid, published
 from benchmarks.harness import Row
 
 _MOST_STEPS = 500

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxcon
-from benchmarks import harness, peers
-from benchmarks.cutest import judge, sets
+from benchmarks import harness
+from benchmarks.cutest import judge, peers, sets
 from benchmarks.harness import Row
 from jaxcon._problem.flattening import flatten
 from jaxcon._problem.storage import choose_storage

@@ -10,7 +10,7 @@ import jaxcon
 from benchmarks import harness
 from benchmarks.cutest import judge, sets
 from benchmarks.harness import Row
-from benchmarks.noise import LEVELS, noisy_keywords
+from benchmarks.papers.noise import LEVELS, noisy_keywords
 
 _RUNS, _NOISY_TOLERANCE = 10, 1e-3
 _PUBLISHED = (61, 53, 53, 51)

@@ -1,0 +1,1 @@
+"""Thousands of small programs under `vmap`."""

@@ -1,0 +1,1 @@
+"""Optimal control, beside FATROP and IPOPT."""

@@ -1,0 +1,1 @@
+"""What tracing and compilation cost before the first answer."""

@@ -1,0 +1,1 @@
+"""The accuracy, speed and intervals of `least_squares`."""

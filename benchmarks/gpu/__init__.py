@@ -1,0 +1,1 @@
+"""What the programs would launch on a GPU."""

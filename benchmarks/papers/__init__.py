@@ -1,0 +1,1 @@
+"""The published methods, under their papers' protocols."""

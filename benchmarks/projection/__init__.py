@@ -1,0 +1,1 @@
+"""The speed and precision of `project`, and networks trained through it."""

@@ -1,0 +1,1 @@
+"""How often the solvers reach an answer, and whether what they claim is true."""
