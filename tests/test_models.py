@@ -10,7 +10,6 @@ import scipy.optimize
 
 import jaxcon
 from jaxcon import between, minimize
-from jaxcon._linalg.nonnegative import nonnegative_least_squares
 from jaxcon._programs.passes.rounding import _network
 from tests.problems import close, distance
 
@@ -124,16 +123,6 @@ def test_a_hidden_kink_passes_only_where_it_is_stationary():
     solution = minimize(highest, np.array([3.3, 1]), max_steps=150)
     assert not solution.success or solution.objective < -1 / 3 + 1e-5
     assert minimize(highest, np.array([3.3, 1]), equality=lambda x: x[1] - 1).success
-
-
-def test_nonnegative_least_squares_agrees_with_scipy():
-    matrices, targets = RANDOM.normal(size=(20, 6, 15)), RANDOM.normal(size=(20, 6))
-    matrices[:, 0] = np.abs(matrices[:, 0])
-    found = np.array(jax.jit(jax.vmap(nonnegative_least_squares))(matrices, targets))
-    assert found.min() >= 0
-    for matrix, target, weights in zip(matrices, targets, found, strict=True):
-        least = scipy.optimize.nnls(matrix, target)[1]
-        close(np.linalg.norm(matrix @ weights - target), least, atol=1e-10)
 
 
 def test_an_absent_element():

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import lineax as lx
 from jax import Array
 
-from jaxcon._arrays import all_finite, dot, is_double, norm, while_loop
+from jaxcon._arrays import PyTree, add, all_finite, dot, is_double, norm, ratio, while_loop
 
 Apply = Callable[[Array], Array]
 
@@ -32,39 +32,48 @@ _MAGNIFICATION = 2.0**16
 
 class _Iterate(NamedTuple):
     taken: Array
-    solution: Array
-    residual: Array
-    direction: Array
+    solution: PyTree
+    residual: PyTree
+    direction: PyTree
     square: Array  # Of the residual's norm.
 
 
-def conjugate_gradients(apply: Apply, usual_steps: int) -> Apply:
-    """Solves by CG, for `usual_steps` unless it is done sooner or the result is not yet of use.
+def conjugate_gradients(
+    apply: Callable[[PyTree], PyTree],
+    right: PyTree,
+    accuracy: float,
+    most_steps: int,
+    overtime: int = 1,
+) -> tuple[PyTree, Array]:
+    """The last iterate, and whether it is of use. Until it is, `overtime` multiplies the steps.
 
     Lineax's CG has one limit, and in float32 gives up on a matrix that is merely small.
     """
+    first = dot(right, right)
 
     def iterate(old: _Iterate) -> _Iterate:
         image = apply(old.direction)
-        length = old.square / dot(old.direction, image)
-        residual = old.residual - length * image
+        length = ratio(old.square, dot(old.direction, image))
+        residual = add(old.residual, image, -length)
         square = dot(residual, residual)
-        solution = old.solution + length * old.direction
-        direction = residual + square / old.square * old.direction
+        direction = add(residual, old.direction, square / old.square)
+        solution = add(old.solution, old.direction, length)
         return _Iterate(old.taken + 1, solution, residual, direction, square)
 
+    def wanted(now: _Iterate) -> Array:
+        usual = (now.taken < most_steps) & (now.square > accuracy**2 * first)
+        return usual | ((now.taken < overtime * most_steps) & (now.square > _FORCING**2 * first))
+
+    start = _Iterate(jnp.int32(0), jax.tree.map(jnp.zeros_like, right), right, right, first)
+    last = while_loop(wanted, iterate, start)
+    return last.solution, last.square <= _FORCING**2 * first
+
+
+def by_conjugate_gradients(apply: Apply, usual_steps: int) -> Apply:
     def solve(right: Array) -> Array:
         accuracy = _DOUBLE_ACCURACY if is_double(right) else _SINGLE_ACCURACY
-        first = dot(right, right)
-
-        def wanted(now: _Iterate) -> Array:
-            usual = (now.taken < usual_steps) & (now.square > accuracy**2 * first)
-            overtime = (now.taken < _OVERTIME * usual_steps) & (now.square > _FORCING**2 * first)
-            return usual | overtime
-
-        start = _Iterate(jnp.int32(0), jnp.zeros_like(right), right, right, first)
-        last = while_loop(wanted, iterate, start)
-        return jnp.where(last.square <= _FORCING**2 * first, last.solution, jnp.nan)
+        solution, of_use = conjugate_gradients(apply, right, accuracy, usual_steps, _OVERTIME)
+        return jnp.where(of_use, solution, jnp.nan)
 
     return _at_unit_size(solve)
 

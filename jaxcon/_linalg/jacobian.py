@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jaxcon._arrays import PyTree, add_at, dot, is_double, take, while_loop
 from jaxcon._linalg.cholesky import cholesky, cholesky_solve, succeeded
-from jaxcon._linalg.iterative import conjugate_gradients
+from jaxcon._linalg.iterative import by_conjugate_gradients
 from jaxcon._linalg.matrix import Dense, Pattern, Sparse
 from jaxcon._linalg.sparse_kkt import SparseSystem
 
@@ -267,5 +267,5 @@ class MatrixFree:
         return apply
 
     def gram_solver(self, shift: Array, rows: Array, metric: Linear | None = None) -> GramSolver:
-        solve = conjugate_gradients(self.gram_product(shift, rows, metric), self.cg_steps)
+        solve = by_conjugate_gradients(self.gram_product(shift, rows, metric), self.cg_steps)
         return lambda right: solve(jnp.where(rows, right, 0))

@@ -12,6 +12,8 @@ from jaxcon._arrays import Scalar, epsilon, is_double, largest
 from jaxcon._problem.flat import FlatProblem
 from jaxcon._problem.scaling import Units
 
+# A gradient is known no better than this many roundings of x times the curvature.
+GRADIENT_ROUNDING = 8.0
 # Rounding in a row, in units of epsilon times the row's natural unit.
 _ROW_ROUNDING = 1e3
 # A row whose rounding exceeds this is shrunk until it does not. Solvers accept as much.

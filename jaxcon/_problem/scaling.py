@@ -156,3 +156,17 @@ def first_order_units(problem: FlatProblem) -> Units:
     if problem.storage == "matrix_free":
         return units._replace(rows=problem.zeros(problem.num_rows) + 1)
     return units
+
+
+def in_units(problem: FlatProblem, point: Expansion, units: Units) -> Expansion:
+    """Fixed variables get zero derivatives, and a curvature that is not finite counts as none."""
+    movable = problem.lower < problem.upper
+    columns = jnp.where(movable, units.variables, 0)
+    hessian = scaled(point.hessian, columns / units.objective, columns)
+    return Expansion(
+        objective=point.objective / units.objective,
+        gradient=jnp.where(movable, point.gradient * columns / units.objective, 0),
+        constraints=point.constraints / units.rows,
+        jacobian=scaled(point.jacobian, 1 / units.rows, columns),
+        hessian=hessian.map(lambda entry, *_: finite_or(entry, 0.0), columns, columns),
+    )

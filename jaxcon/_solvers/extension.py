@@ -18,10 +18,9 @@ from jaxcon._problem.status import Status, first_of
 from jaxcon._solvers.first_order import with_component_test
 from jaxcon._solvers.protocol import Budget, Report, WarmStart
 from jaxcon._solvers.solver import Solver
-from jaxcon._solvers.stopping import is_progress
+from jaxcon._solvers.stopping import is_converged, is_progress
 
 _OPTIONAL = ("inequality", "bounds", "regularizer", "gradient")
-_POLISHING = 30  # Iterations without progress, after which an acceptable point is the answer.
 
 
 class VectorProblem:
@@ -138,7 +137,7 @@ class AbstractSolver(Solver):
         )
         error, progress = measured.error, is_progress(measured.error, state.record)
         idle = jnp.where(progress, 0, state.idle + 1)
-        passes = (error <= tolerance.target) | ((error <= tolerance.accept) & (idle >= _POLISHING))
+        passes = is_converged(error, idle, tolerance)
         finite = all_finite(x, state.multipliers, gradient, constraints)
         report = Report.unmeasured(problem, x)._replace(
             multipliers=signed,

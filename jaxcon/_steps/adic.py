@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxcon._arrays import PyTree, Scalar, norm, scale
 from jaxcon._linalg.jacobian import Jacobian
-from jaxcon._steps.normal import armijo, cap
+from jaxcon._steps.lengths import armijo, cap
 from jaxcon._steps.switching import is_nearly_feasible
 from jaxcon._steps.tangential import adagrad_size
 

@@ -8,7 +8,8 @@ from jax import Array
 
 from jaxcon._arrays import PyTree, Scalar, add, norm, scale, select, when
 from jaxcon._linalg.jacobian import Jacobian, least_shift
-from jaxcon._steps.normal import armijo, cap, normal_direction
+from jaxcon._steps.lengths import armijo, cap
+from jaxcon._steps.normal import normal_direction
 from jaxcon._steps.projection import project
 from jaxcon._steps.tangential import adagrad_size
 

@@ -21,13 +21,12 @@ from jaxcon._fronts.projection.splitting import Iterate
 from jaxcon._fronts.projection.system import System, least_compliance
 from jaxcon._problem.status import Status, first_of, has
 from jaxcon._solvers.differentiation.smoothing import centred
+from jaxcon._steps.lengths import CENTRING_POWER, KEPT
 
 # The fruitless face steps that are tried from the guess, and from an interior iterate.
 _FIRST_TRIES, _LATER_TRIES = 3, 2
 # The interior method starts with multipliers and slacks of this share of the distance to the point.
 _FIRST_RADIUS = 0.1
-_TO_BOUNDARY = 0.99  # An interior step goes at most this share of the way to a zero.
-_CENTRING_POWER = 3  # Mehrotra's.
 # An interior step names a face if it is this long, and changes no limit's side.
 _LONG_STEP = 0.5
 # It has nothing left to gain once each multiplier or slack is this many ulps of x.
@@ -115,7 +114,7 @@ def _step(
         ds, reach = found.aim - compliance * found.dz - s, 1 / jnp.maximum(found.fall, 1)
         products = s * z, (s + reach * ds) * (z + reach * found.dz), jnp.ones_like(s)
         gap, predicted, count = reduced(sums=[jnp.where(inside, p, 0) for p in products])
-        centre = ratio(predicted, gap) ** _CENTRING_POWER * gap / count
+        centre = ratio(predicted, gap) ** CENTRING_POWER * gap / count
         aim = jnp.where(inside & (found.solves > 0), (centre - reach * ds * found.dz) / z, 0)
         top = point - (x + found.dx) - polytope.forces(z + found.dz)
         bottom = compliance * found.dz - aim - polytope.limits(x + found.dx)
@@ -138,7 +137,7 @@ def _step(
     zero, zeros = jnp.zeros((), x.dtype), jnp.zeros_like(z)
     none = _Direction(jnp.int32(0), jnp.zeros_like(x), zeros, zeros, zeros, zero, zero)
     found = while_loop(unsettled, correct, none, state)
-    taken = _TO_BOUNDARY / jnp.maximum(found.fall, _TO_BOUNDARY)
+    taken = (1 - KEPT) / jnp.maximum(found.fall, 1 - KEPT)
     x, z = x + taken * found.dx, z + taken * found.dz
     interior = s + taken * (found.aim - compliance * found.dz - s)
     s = jnp.where(on_face, jnp.where(held, 0, -polytope.limits(x)), interior)

@@ -10,10 +10,10 @@ from jaxcon._linalg.jacobian import Linearization, least_shift
 from jaxcon._problem.flat import FlatProblem
 from jaxcon._solvers.first_order import box_prox, move
 from jaxcon._solvers.lbfgs.state import LbfgsState
-from jaxcon._steps.normal import armijo, cap, gauss_newton, normal_direction
+from jaxcon._steps.lengths import REACH, armijo, cap
+from jaxcon._steps.normal import gauss_newton, normal_direction
 
 _NEGLIGIBLE_ULPS = 100  # A line search along a shorter step would see only rounding.
-_REACH = 10  # The longest step, over ‖x‖ or the largest unit.
 # The damping rises tenfold after a step that was cut below this share, and falls fivefold after a
 # whole one. It is relative to the steepest row, so at its most the step is one of steepest descent.
 _CUT, _RAISE, _LOWER, _MOST_DAMPING = 0.3, 10, 5, 1e2
@@ -55,7 +55,7 @@ def normal_step(
         ),
         excess,
         change,
-        cap(direction, _REACH * jnp.maximum(norm(x), largest(state.units.variables))),
+        cap(direction, REACH * jnp.maximum(norm(x), largest(state.units.variables))),
         live & ~negligible,
     )
     length = jnp.where(negligible, 1, length)

@@ -10,9 +10,9 @@ from jaxcon._problem.status import Status, first_of, has
 from jaxcon._solvers import sampling
 from jaxcon._solvers.lbfgs.state import LbfgsState, Previous
 from jaxcon._solvers.protocol import Budget, Report
-from jaxcon._solvers.stopping import is_far, is_progress
+from jaxcon._solvers.stopping import is_converged, is_far, is_progress
 
-_PATIENCE, _POLISHING = 3000, 30  # Iterations without progress; the second, once acceptable.
+_PATIENCE = 3000  # Iterations without progress.
 # After this many iterations at a stationary point of the violation, x is nudged by this share of
 # each variable. After this many nudges the problem counts as infeasible.
 _MOST_STUCK, _NUDGE_REACH, _NUDGES = 10, 0.1, 3
@@ -53,7 +53,7 @@ def supervise(
         stuck=jnp.where(nudge, 0, stuck),
         nudges=state.nudges + nudge.astype(jnp.int32),
     )
-    passes = (error <= tolerance.target) | ((error <= tolerance.accept) & (idle >= _POLISHING))
+    passes = is_converged(error, idle, tolerance)
     passes = (passes & trusted.enough) | (trusted.settled & (violation <= tolerance.accept))
     size = largest(report.x)
     far = is_far(size, problem.start)

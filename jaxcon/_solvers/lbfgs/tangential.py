@@ -8,7 +8,7 @@ from jaxcon._linalg.jacobian import Linearization
 from jaxcon._problem.flat import FlatProblem
 from jaxcon._solvers.first_order import full_prox
 from jaxcon._solvers.lbfgs.state import LbfgsState
-from jaxcon._steps.normal import cap
+from jaxcon._steps.lengths import cap
 from jaxcon._steps.projection import Projection, face_projector, project
 from jaxcon._steps.tangential import secant_step
 

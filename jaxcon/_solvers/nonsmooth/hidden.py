@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcon._arrays import concatenate, dot, is_double, largest, scatter_pattern, select, when
+from jaxcon._linalg.jacobian import Rows
 from jaxcon._linalg.matrix import product
-from jaxcon._linalg.nonnegative import nonnegative_least_squares
 from jaxcon._problem.flat import FlatProblem
 from jaxcon._problem.optimality import residuals
 from jaxcon._problem.status import Status, has
@@ -25,6 +25,7 @@ from jaxcon._programs.table import MAY_HIDE_A_KINK
 from jaxcon._solvers.driver import SolverState
 from jaxcon._solvers.nonsmooth.stages import least_sizes
 from jaxcon._solvers.primal_dual.solver import PrimalDual
+from jaxcon._steps.projection import project
 
 _MOST_ORDER = 60  # Of variables and rows together. The test is dense, with a few samples for each.
 _SAMPLES_PER_VARIABLE, _MORE_SAMPLES = 2, 2  # On each side. They must reach every piece.
@@ -101,7 +102,9 @@ def _mix(problem: FlatProblem, x: Array, state: SolverState) -> tuple[Array, Arr
     forces = (concatenate([gradients, *normals]) * sizes).T / largest(gradients * sizes)
     is_sample = (jnp.arange(forces.shape[1]) < len(points)).astype(x.dtype)
     target = jnp.append(jnp.zeros_like(x), jnp.ones(1, x.dtype))
-    weights = nonnegative_least_squares(jnp.vstack([forces, is_sample]), target)
+    # Least squares in weights that are not negative is the dual of projecting on their polar cone.
+    cone = Rows(jnp.vstack([forces, is_sample]).T)
+    weights = project(cone, target, jnp.zeros_like(is_sample), num_equalities=0).multipliers
     shares, pushes, pulls, _ = jnp.split(
         weights / dot(weights, is_sample), [len(points) + k * len(rows) for k in range(3)]
     )

@@ -12,7 +12,7 @@ from jax import Array
 from jaxcon._arrays import all_finite, epsilon, largest, select, when
 from jaxcon._linalg.matrix import absolute
 from jaxcon._problem.flat import Expansion, FlatProblem, huge
-from jaxcon._problem.optimality import Tolerance, residuals
+from jaxcon._problem.optimality import GRADIENT_ROUNDING, Tolerance, residuals
 from jaxcon._problem.scaling import Units
 from jaxcon._problem.status import Status, first_of, has
 from jaxcon._solvers.nonsmooth.stages import AIM, NARROWING, Stage
@@ -34,8 +34,6 @@ _RESURVEY = 10
 # A stage is given up after these steps; slow ones take 200. Once an earlier stage passes, only
 # rounding can make one slow, and the second figure holds.
 _STAGE_STEPS, _LATE_STAGE_STEPS = 500, 20
-# A gradient is known no better than this many roundings of x times the curvature.
-_GRADIENT_ROUNDING = 8.0
 
 
 class PathState(NamedTuple):
@@ -135,7 +133,7 @@ class Path(NamedTuple):
     ) -> Report:
         x, multipliers, sizes = state.x, newton.multipliers, state.stage.subproblem.units.variables
         curvature = absolute(point.hessian, finite=True).matvec(sizes)
-        rounding = _GRADIENT_ROUNDING * epsilon(x) * curvature * float(self.has_hessian)
+        rounding = GRADIENT_ROUNDING * epsilon(x) * curvature * float(self.has_hessian)
         gradients = point.gradient, point.gradient + point.jacobian.rmatvec(multipliers)
         measured = residuals(problem, x, multipliers, rows, *gradients, self.units, rounding)
         return Report.unmeasured(problem, x)._replace(

@@ -11,17 +11,13 @@ from jax import Array
 
 from jaxcon._arrays import dot, epsilon, finite_or, largest, while_loop
 from jaxcon._linalg.kkt import correct_inertia, kkt_system
-from jaxcon._linalg.matrix import scaled
 from jaxcon._problem.flat import Expansion, FlatProblem
-from jaxcon._problem.scaling import Units
+from jaxcon._problem.scaling import Units, in_units
+from jaxcon._steps.lengths import ARMIJO, MOST_HALVINGS, REACH, to_boundary
 
 # The barrier, and how far a row gives way under a typical force, as shares of the level. Within a
 # factor of ten of these, the number of steps changes by about a fifth.
 _BARRIER, _COMPLIANCE = 0.03, 0.1
-_ARMIJO = 1e-4  # The usual share of the predicted fall that a step must achieve.
-_HALVINGS = 40  # Far from every kink there is almost no curvature, and a step can be that long.
-_REACH = 10.0  # No step is longer than this many sizes,
-_TO_BOUNDARY = 0.99  # or goes more than this share of the way to a bound.
 _ROUNDING = 10.0  # The merit is known to this many roundings of its terms.
 
 _Trial = tuple[Array, Array, Array, Array]  # The count, the length, the merit at x, the verdict.
@@ -83,43 +79,41 @@ class Subproblem(NamedTuple):
         self, problem: FlatProblem, x: Array, point: Expansion, last_shift: Array, live: Array
     ) -> Direction:
         units, movable = self.units, problem.lower < problem.upper
-        columns = jnp.where(movable, units.variables, 0)
-        jacobian = scaled(point.jacobian, 1 / units.rows, columns)
-        hessian = scaled(point.hessian, columns / units.objective, columns)
-        hessian = hessian.map(lambda entry, *_: finite_or(entry, 0.0), x, x)
-        _, forces, compliances = self._rows(problem, point.constraints)
+        point, constraints = in_units(problem, point, units), point.constraints
+        _, forces, compliances = self._rows(problem, constraints)
         nearness, away = 1 / self._gaps(problem, x), (x - self.centre) / units.variables
-        gradient = point.gradient * columns / units.objective + jacobian.rmatvec(forces)
+        gradient = point.gradient + point.jacobian.rmatvec(forces)
         gradient += self.barrier * (away - nearness[0] + nearness[1])
         gradient = jnp.where(movable, gradient, 0)
         stiffness = self.barrier * (1 + jnp.sum(nearness**2, axis=0))
         compliances = jnp.minimum(compliances, epsilon(x) ** -2)  # Finite, for a far row.
-        system = kkt_system(hessian, jacobian, stiffness, compliances, problem.ordering)
+        system = kkt_system(point.hessian, point.jacobian, stiffness, compliances, problem.ordering)
         factor, shift, _, ok = correct_inertia(system, 0 * last_shift, last_shift, live)
         dx, dy = system.solve(factor, -gradient, jnp.zeros_like(forces))
         forces = jnp.where(problem.is_equality, forces + dy, jnp.maximum(forces + dy, 0))
         decrement = jnp.where(ok, -dot(gradient, dx), jnp.nan)
-        return Direction(dx * columns, forces * units.objective / units.rows, decrement, shift)
+        move = jnp.where(movable, dx * units.variables, 0)
+        return Direction(move, forces * units.objective / units.rows, decrement, shift)
 
     def search(
         self, problem: FlatProblem, x: Array, move: Array, decrement: Array, live: Array
     ) -> Array:
         """The share of the move that Armijo's rule accepts; zero if none does."""
         relative = move / self.units.variables
-        closing = jnp.stack([-relative, relative]) / self._gaps(problem, x) / _TO_BOUNDARY
-        longest = 1 / jnp.maximum(jnp.max(closing, initial=1.0), largest(relative) / _REACH)
+        longest = to_boundary(self._gaps(problem, x), jnp.stack([relative, -relative]))
+        longest = jnp.minimum(longest, REACH / largest(relative))
 
         # The first pass measures x itself, so that the functions are compiled once.
         def attempt(carry: _Trial) -> _Trial:
             count, _, base, _ = carry
             length = jnp.where(count == 0, 0, longest * 0.5 ** (count - 1).astype(x.dtype))
             value, noise = self.merit(problem, problem.clip(x + finite_or(length * move, 0.0)))
-            enough = jnp.isfinite(value) & (value <= base - _ARMIJO * length * decrement + noise)
+            enough = jnp.isfinite(value) & (value <= base - ARMIJO * length * decrement + noise)
             base = jnp.where(count == 0, finite_or(value, jnp.inf), base)
             return count + 1, length, base, (count > 0) & enough
 
         start = jnp.int32(0), problem.zeros(), problem.zeros(), jnp.asarray(False)
         _, length, _, accepted = while_loop(
-            lambda carry: live & ~carry[3] & (carry[0] <= _HALVINGS), attempt, start, x, move
+            lambda carry: live & ~carry[3] & (carry[0] <= MOST_HALVINGS), attempt, start, x, move
         )
         return jnp.where(accepted, finite_or(length, 0.0), 0)

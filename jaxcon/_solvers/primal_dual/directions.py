@@ -6,9 +6,9 @@ from jax import Array
 
 from jaxcon._arrays import PyTree, dot, largest, norm, ratio, scatter_pattern, while_loop
 from jaxcon._solvers.primal_dual.subproblem import Direction, Subproblem
+from jaxcon._steps.lengths import CENTRING_POWER
 
-# Mehrotra's centring is this power of the fall in complementarity that the predictor reaches.
-_CENTRING_EXPONENT, _LEAST_CENTRING = 3, 1e-3
+_LEAST_CENTRING = 1e-3  # The barrier falls to no less than this share in a step.
 # The barrier stays above this share of what the violation is worth for each gap, Σ|multiplier
 # times residual| over their number. Below that, steps jam at the bounds before they are feasible.
 _VIOLATION_SHARE = 0.3
@@ -44,7 +44,7 @@ def predict(
 
     total = dot(gaps, duals)
     reached = ratio(dot(gaps + primal * step.gaps, duals + dual * change), total)
-    centring = jnp.clip(reached**_CENTRING_EXPONENT, _LEAST_CENTRING, 1)
+    centring = jnp.clip(reached**CENTRING_POWER, _LEAST_CENTRING, 1)
     worth = _VIOLATION_SHARE * dot(jnp.abs(sub.multipliers), jnp.abs(sub.residual))
     barrier = jnp.maximum(centring * total, jnp.minimum(worth, total)) / view.num_gaps
     barrier = jnp.maximum(barrier, least)

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcon._arrays import all_finite, finite_or, largest, select, when
+from jaxcon._arrays import all_finite, largest, select, when
 from jaxcon._linalg.kkt import correct_inertia
 from jaxcon._problem import componentwise
 from jaxcon._problem.flat import Expansion, FlatProblem
-from jaxcon._problem.scaling import natural_units, probe_curvatures
+from jaxcon._problem.scaling import in_units, natural_units, probe_curvatures
 from jaxcon._programs.passes.affine import is_affine
 from jaxcon._solvers.primal_dual import directions, measurement, quasi_newton, supervision
 from jaxcon._solvers.primal_dual.acceptance import Acceptance
@@ -101,8 +101,7 @@ def advance(
     state = when(fresh & budget.live, reopen, state)
     measured = measurement.measure(problem, state, point, x, multipliers, tolerance, budget.live)
     view = Scaled(problem, state.units)
-    point = view.expansion(point)
-    point = point._replace(hessian=point.hessian.map(lambda entry, *_: finite_or(entry, 0.0), x, x))
+    point = in_units(problem, point, state.units)
     finite = all_finite(point.objective, point.gradient, point.constraints, point.jacobian)
     pushed = fresh & jnp.any(state.iterate.x * state.units.variables != x)
     pushed |= fresh & (

@@ -12,14 +12,12 @@ from jaxcon._linalg.cholesky import DIAGONAL_ULPS
 from jaxcon._linalg.matrix import absolute
 from jaxcon._problem import componentwise
 from jaxcon._problem.flat import Expansion, FlatProblem
-from jaxcon._problem.optimality import Tolerance, residuals
+from jaxcon._problem.optimality import GRADIENT_ROUNDING, Tolerance, residuals
 from jaxcon._solvers.primal_dual.state import TILT, PrimalDualState, Scaled
 from jaxcon._solvers.primal_dual.subproblem import Subproblem
 from jaxcon._solvers.primal_dual.weights import SOLVED, Floors
 from jaxcon._solvers.protocol import Report
 
-# A gradient is known no better than this many roundings of x times the curvature.
-_GRADIENT_ROUNDING = 8.0
 # Multipliers have run away when they are this many times the gradient. This late in an
 # attempt, they are taken not to exist.
 _RUNAWAY, _RUNAWAY_AGE = 1e3, 50
@@ -51,7 +49,7 @@ def measure(
         view = Scaled(problem, state.units)
         tilts = view.pad(view.inequalities(state.units.objective / state.units.rows))
         sizes = sizes.without_forces(point.jacobian, TILT * state.weights.barrier * tilts)
-    rounding = _GRADIENT_ROUNDING * epsilon(x) * sizes.curvature * float(state.model is None)
+    rounding = GRADIENT_ROUNDING * epsilon(x) * sizes.curvature * float(state.model is None)
     units = state.units
     forces, scaled = multipliers * units.rows, point.gradient * units.variables
     scaled = jnp.where(problem.lower < problem.upper, scaled, 0)

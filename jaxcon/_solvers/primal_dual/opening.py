@@ -5,7 +5,7 @@ from jax import Array
 
 from jaxcon._arrays import finite_or, largest, norm, select
 from jaxcon._problem.flat import Expansion, FlatProblem
-from jaxcon._problem.scaling import Units
+from jaxcon._problem.scaling import Units, in_units
 from jaxcon._solvers.primal_dual.quasi_newton import BfgsModel, blank_memory
 from jaxcon._solvers.primal_dual.state import (
     PENALTY,
@@ -86,7 +86,7 @@ def open_attempt(
     """The state in new units, strictly inside the bounds. `warm` keeps its multipliers."""
     old, view = Scaled(problem, state.units), Scaled(problem, units)
     x = state.iterate.x * state.units.variables / units.variables
-    point = view.expansion(point)
+    point = in_units(problem, point, units)
     multipliers = old.user_multipliers(state.iterate) * units.rows / units.objective
     lower, upper, _ = old.split(state.iterate.duals)
     per_variable = units.variables / units.objective

@@ -9,9 +9,9 @@ from jaxcon._arrays import PyTree, add, epsilon, largest, norm, select, when, wh
 from jaxcon._solvers.primal_dual.acceptance import Acceptance
 from jaxcon._solvers.primal_dual.state import Filter, Iterate
 from jaxcon._solvers.primal_dual.subproblem import Direction, Subproblem
+from jaxcon._steps.lengths import REACH
 
 _TRIALS = 24  # By then a step is as short as the rounding of single precision.
-_REACH = 10.0  # No step is longer than this many times 1 + ‖x‖.
 # A gap is measured afresh from x while it is this many roundings of x; a smaller one is carried.
 _MEASURABLE_GAP = 1e3
 # A dual stays within this factor of the barrier over its gap (κ_Σ in Wächter and Biegler, 16).
@@ -65,7 +65,7 @@ def search(
     view, start = sub.view, sub.iterate
 
     def longest(direction: Direction) -> Array:
-        reach = _REACH * (1 + largest(start.x)) / largest(direction.x)
+        reach = REACH * (1 + largest(start.x)) / largest(direction.x)
         lower, upper, slacks = view.split(direction.gaps)
         gaps = view.join(lower, upper, jnp.where(overshoots, slacks / _OVERSHOOT, slacks))
         return jnp.minimum(sub.primal_length(direction._replace(gaps=gaps)), reach)

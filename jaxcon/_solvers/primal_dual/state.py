@@ -7,8 +7,7 @@ import lineax as lx
 from jax import Array
 
 from jaxcon._arrays import Scalar, concatenate, is_double
-from jaxcon._linalg.matrix import scaled
-from jaxcon._problem.flat import Expansion, FlatProblem
+from jaxcon._problem.flat import FlatProblem
 from jaxcon._problem.optimality import Tolerance
 from jaxcon._problem.scaling import Units
 from jaxcon._solvers.primal_dual.quasi_newton import BfgsModel
@@ -170,17 +169,6 @@ class Scaled:
     def values(self, x: Array) -> tuple[Array, Array]:
         objective, constraints = self.problem.values(x * self.units.variables)
         return objective / self.units.objective, constraints / self.units.rows
-
-    def expansion(self, point: Expansion) -> Expansion:
-        """Fixed variables get zero derivatives, and so never move."""
-        columns = jnp.where(self.movable, self.units.variables, 0)
-        return Expansion(
-            objective=point.objective / self.units.objective,
-            gradient=jnp.where(self.movable, point.gradient * columns / self.units.objective, 0),
-            constraints=point.constraints / self.units.rows,
-            jacobian=scaled(point.jacobian, 1 / self.units.rows, columns),
-            hessian=scaled(point.hessian, columns / self.units.objective, columns),
-        )
 
 
 def turn(view: Scaled, restarts: Array, settings: Settings) -> Array:

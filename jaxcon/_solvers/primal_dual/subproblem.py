@@ -10,6 +10,7 @@ from jaxcon._arrays import PyTree, Scalar, dot, epsilon, is_double, largest, nor
 from jaxcon._linalg.kkt import kkt_system
 from jaxcon._problem.flat import Expansion
 from jaxcon._solvers.primal_dual.state import PENALTY, TILT, Iterate, Scaled, Settings, Weights
+from jaxcon._steps.lengths import KEPT, to_boundary
 
 # Pairs are for double and for single precision.
 # This regularisation keeps about half the digits of the Hessian in the condensed system.
@@ -27,9 +28,8 @@ _RELAXATION = 1e4, 1e2
 _LEAST_COMPLIANCE = 1e-10
 # Where nothing curves, this much on the diagonal makes the step long but finite.
 _FLAT = 1e-14, 1e-10
-# A step keeps at least the barrier times each gap, up to this share (1 - τ_min in Wächter and
-# Biegler, 8); and at least this power of epsilon, so that what it keeps is not rounding.
-_MOST_KEPT, _KEPT_EXPONENT = 0.01, 0.7
+# A step keeps less of a gap as the barrier falls; but this power of epsilon, which is not rounding.
+_KEPT_EXPONENT = 0.7
 
 
 class Direction(NamedTuple):
@@ -47,12 +47,6 @@ def regularisation_range(
     if not is_double(x):
         least *= jnp.maximum(1, jnp.sum(point.jacobian.entries**2) / (len(x) * _GRAM_DIAGONAL))
     return least, jnp.maximum(least, _MOST_REGULARISATION)
-
-
-def to_boundary(values: Array, change: Array, barrier: Scalar) -> Array:
-    """The fraction-to-the-boundary rule: the longest step up to 1 that keeps values positive."""
-    kept = jnp.clip(barrier, epsilon(values) ** _KEPT_EXPONENT, _MOST_KEPT)
-    return 1 / jnp.max(-change / ((1 - kept) * values), initial=1.0)
 
 
 class Subproblem:
@@ -131,11 +125,15 @@ class Subproblem:
     def dual_change(self, direction: Direction) -> Array:
         return self._target_duals - self.iterate.duals * (1 + direction.gaps / self.iterate.gaps)
 
+    @property
+    def _kept(self) -> Array:
+        return jnp.clip(self.weights.barrier, epsilon(self.violation) ** _KEPT_EXPONENT, KEPT)
+
     def primal_length(self, direction: Direction) -> Array:
-        return to_boundary(self.iterate.gaps, direction.gaps, self.weights.barrier)
+        return to_boundary(self.iterate.gaps, direction.gaps, self._kept)
 
     def dual_length(self, change: Array) -> Array:
-        return to_boundary(self.view.masked(self.iterate.duals, 1.0), change, self.weights.barrier)
+        return to_boundary(self.view.masked(self.iterate.duals, 1.0), change, self._kept)
 
     def barrier_objective(self, objective: Array, x: Array, gaps: Array) -> Array:
         tilts = self.slack_tilt * jnp.sum(self.view.slacks(gaps)) + dot(self.tilt, x)

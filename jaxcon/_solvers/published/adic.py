@@ -15,7 +15,8 @@ from jaxcon._problem.status import Status, first_of
 from jaxcon._solvers.first_order import GivenSolver, check_solves, move, plain_report
 from jaxcon._solvers.protocol import Budget, Report, WarmStart
 from jaxcon._steps.adic import Tangential, combine, normal_step, projection_step
-from jaxcon._steps.normal import backtrack, gauss_newton
+from jaxcon._steps.lengths import backtrack
+from jaxcon._steps.normal import gauss_newton
 from jaxcon._steps.projection import linear_program, project
 from jaxcon._steps.tangential import adagrad_size
 

@@ -17,7 +17,8 @@ from jaxcon._solvers.first_order import (
     plain_report,
 )
 from jaxcon._solvers.protocol import Budget, Report, WarmStart
-from jaxcon._steps.normal import cap, gauss_newton, truncated_cg
+from jaxcon._steps.lengths import cap
+from jaxcon._steps.normal import gauss_newton, truncated_cg
 from jaxcon._steps.projection import project
 
 # Table 4.1: α₀, τ₋₁, κ_v, σ_c, ε_τ, ξ, η and σ_u.
