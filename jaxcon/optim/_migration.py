@@ -1,5 +1,6 @@
 """Opening states from the releases that kept a mean Jacobian for minibatch constraints."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -16,7 +17,7 @@ from jaxcon.optim._state import ConstrainedState
 
 def migrate(load: Callable[[PyTree], PyTree], like: PyTree, params: PyTree) -> PyTree:
     """Open a checkpoint of the first two releases' `constrain`, `adic` or `adswitch` with
-    `stochastic=True`. Other states open as they are, with or without this.
+    `stochastic=True`. Other states, and today's, open as they are, with or without this.
 
     All is kept but the running means, which fill again from the next batches.
 
@@ -26,7 +27,12 @@ def migrate(load: Callable[[PyTree], PyTree], like: PyTree, params: PyTree) -> P
         params: The parameters, for their shapes.
     """
     x = eqx.filter(params, eqx.is_inexact_array)
-    stored = load(jax.tree.map(lambda node: _as_stored(node, x), like, is_leaf=_is_state))
+    try:
+        stored = load(jax.tree.map(lambda node: _as_stored(node, x), like, is_leaf=_is_state))
+    except Exception:  # Each library has its own errors for a file of another shape.
+        with contextlib.suppress(Exception):
+            return load(like)
+        raise
     fresh = iter(filter(_is_state, jax.tree.leaves(like, is_leaf=_is_state)))
     return jax.tree.map(
         lambda node: upgraded(node, next(fresh)) if _is_state(node) else node,

@@ -46,6 +46,16 @@ def test_the_second_release_resumes(name):
     assert report.steps == 605 and report.violation < (0.2 if "lagrangian" in name else 2e-2)
 
 
+def test_a_checkpoint_of_today_passes_through_and_a_missing_one_is_an_error(tmp_path):
+    like = blank("constrain_mixed")
+    saved = jax.tree.map(lambda leaf: leaf + jnp.ones_like(leaf), like)
+    load = functools.partial(eqx.tree_deserialise_leaves, tmp_path / "state.eqx")
+    with pytest.raises(FileNotFoundError):
+        optim.migrate(load, like, start())
+    eqx.tree_serialise_leaves(tmp_path / "state.eqx", saved)
+    assert_same(optim.migrate(load, like, start()), saved)
+
+
 def test_the_second_release_opens_with_orbax():
     like = {name: blank(name) for name in SECOND_RELEASE}
     with orbax.StandardCheckpointer() as checkpointer:
