@@ -1,13 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-oldest test-newest test-gpu-compile lint benchmark-tools benchmark-gpu notebooks
+.PHONY: demo test test-benchmarks test-oldest test-newest test-gpu-compile lint benchmark-tools benchmark-gpu notebooks
 
 demo: .venv/.plot .venv/.data
 	$(BIN)/python -m benchmarks.demo
 
 test: .venv/.test
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
+
+test-benchmarks: .venv/.tiny-benchmarks .venv/.data
+	$(BIN)/python -m benchmarks.check
 
 # The version floors in pyproject.toml, with PYTHON=python3.11.
 test-oldest:

@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 
 from benchmarks.batches.problems import hs71
-from benchmarks.harness import RESULTS
+from benchmarks.harness import RESULTS, sized
 from benchmarks.training import clock
 from benchmarks.training.adult_tasks import adult, hard_parity
 from benchmarks.training.minibatch_methods import Runner
 from benchmarks.training.pinns import burgers
 from benchmarks.training.stepping import paces
 
-_SECONDS, _ADULT_SECONDS, _RECORDS = 10, 2, 40
+_SECONDS, _ADULT_SECONDS, _RECORDS = sized((10, 2, 40), (0.05, 0.1, 1))
 # The rivals' settings are the best that `training.race` and `training.minibatch` found.
 _ENTRANTS = {
     "gauss_newton, untuned": ("gauss_newton", (0, 0, 0)),

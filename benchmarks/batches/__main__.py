@@ -12,10 +12,10 @@ import numpy as np
 
 from benchmarks import harness
 from benchmarks.batches.problems import Family, hs71, pendulum
-from benchmarks.harness import Row
+from benchmarks.harness import Row, sized
 
-FAMILIES = {"hs71": lambda: hs71(4096), "pendulum": lambda: pendulum(1024)}
-_PEER_SAMPLE = 256
+FAMILIES = {"hs71": lambda: hs71(sized(4096, 2)), "pendulum": lambda: pendulum(1024)}
+_PEER_SAMPLE = sized(256, 2)
 
 
 def seconds_each(function: object, inputs: object, count: int) -> tuple[object, float, float]:
@@ -136,8 +136,11 @@ def main() -> None:
 
     def measure(name: str) -> Row:
         family = FAMILIES[name]()
-        peers = {} if options.no_peers else {"ipopt": ipopt(family), "pounce": pounce(family)}
-        return peers | ours(family) | extras(family)
+        peers = {} if options.no_peers else {"ipopt": ipopt(family)}
+        if peers and not harness.leaves_out("POUNCE"):
+            peers["pounce"] = pounce(family)
+        row = peers | ours(family)
+        return row if harness.leaves_out("warm starts and gradients") else row | extras(family)
 
     for row in harness.collect(f"batch_{jax.default_backend()}", FAMILIES, measure, options):
         print(row.pop("name"))

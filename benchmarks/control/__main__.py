@@ -12,12 +12,12 @@ import jaxcon
 from benchmarks import harness
 from benchmarks.control import peers
 from benchmarks.control.vehicles import VEHICLES, Vehicle
-from benchmarks.harness import Row
+from benchmarks.harness import Row, sized
 from jaxcon._linalg.kkt import kkt_system
 from jaxcon._programs.passes.lanes_last import map_lanes_last
 
 CASES = ("cartpole 30", "quadrotor 20", "quadrotor 50", "arm 20", "learned 20")
-_BATCH, _PEER_SAMPLE, _LANES = 256, 32, 64
+_BATCH, _PEER_SAMPLE, _LANES = sized((256, 32, 64), (2, 2, 2))
 
 
 def measured(function: Callable[[Any], Any], inputs: Any) -> tuple[Any, float, float, int]:
@@ -54,6 +54,8 @@ def pass_times(vehicle: Vehicle, stages: int) -> Row:
 def against_peers(vehicle: Vehicle, stages: int) -> Row:
     row, optima = batch(vehicle, stages)
     for peer in peers.PEERS:
+        if peer == "fatrop_c" and harness.leaves_out("FATROP compiled to C"):
+            continue
         theirs = peers.regulate(peer, vehicle, stages, vehicle.starts(_PEER_SAMPLE))
         row[f"{peer} over ours"] = theirs["seconds"] / row["seconds"]
         row[f"{peer} agrees"] = np.isclose(optima[:_PEER_SAMPLE], theirs["optima"], 1e-6).mean()
@@ -127,7 +129,7 @@ def main() -> None:
 
         def of_case(name: str, measure: Callable[..., Row] = measure) -> Row:
             vehicle, stages = name.split()
-            return measure(VEHICLES[vehicle], int(stages))
+            return measure(VEHICLES[vehicle], sized(int(stages), 3))
 
         for row in harness.collect(
             f"control_{what}_{jax.default_backend()}", cases, of_case, options

@@ -13,9 +13,9 @@ import jaxcon
 from benchmarks import harness
 from benchmarks.control import peers
 from benchmarks.control.vehicles import VEHICLES, Vehicle
-from benchmarks.harness import Row
+from benchmarks.harness import Row, sized
 
-_COUNT, _MOST_STEPS, _FEASIBLE = 48, 1000, 1e-6
+_COUNT, _MOST_STEPS, _FEASIBLE = sized(48, 1), sized(1000, 20), 1e-6
 _OBSTACLES = (((-2.0, 0.1, 0.0), 0.7), ((-3.5, -0.6, 0.2), 0.6), ((-1.0, -0.7, -0.3), 0.4))
 
 
@@ -88,7 +88,7 @@ def swing_up() -> Manoeuvre:
     """From hanging, on a short track, in a fixed time."""
     vehicle = VEHICLES["cartpole"]
     firsts = vehicle.starts(_COUNT) + [0, np.pi, 0, 0]
-    return Manoeuvre(vehicle, 50, firsts, (2.5, 2.5, 2.5), np.r_[2, [np.inf] * 3], 0, 0.1)
+    return Manoeuvre(vehicle, sized(50, 4), firsts, (2.5, 2.5, 2.5), np.r_[2, [np.inf] * 3], 0, 0.1)
 
 
 def flight() -> Manoeuvre:

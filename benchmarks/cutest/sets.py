@@ -33,6 +33,7 @@ _TABLES = {
     "maros_meszaros": "maros_meszaros",
 }
 SETS = tuple(_TABLES)
+TINY = ["HS6"]  # It has two variables, and is in every dense set.
 SPARSE_SETS = ("large", "large_degenerate", "maros_meszaros")
 
 

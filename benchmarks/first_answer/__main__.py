@@ -99,12 +99,13 @@ def main() -> None:
     title = f"first_answer_{options.what}_jax_{jax.__version__}"
     if options.what != "small":
         parts = (CASES, in_new_process), (costly.PROBLEMS, against_plain_jax)
-        for row in harness.collect(title, *parts[options.what == "costly"], options):
+        tiny = ["dosing", "the README's example"]
+        for row in harness.collect(title, *parts[options.what == "costly"], options, tiny):
             print(row.pop("name") + ":", ", ".join(f"{key} {v:.3g}" for key, v in row.items()))
         return
-    if not options.report:
+    if not (options.report or harness.TINY):
         against_ipopt("HS6")  # What either loads once in a process is no part of a problem's time.
-    rows = harness.collect(title, sets.names("small"), against_ipopt, options)
+    rows = harness.collect(title, sets.names("small"), against_ipopt, options, sets.TINY)
     for answer in [key for key in rows[0] if key != "name"]:
         ours, theirs = np.array([row[answer] for row in rows]).T
         print(

@@ -18,6 +18,7 @@ PARTS = {
     "batches": (FAMILIES, batch),
     "intervals": (INTERVALS, coverage),
 }
+_TINY = ("Misra1a 2", "decay", "free")
 
 
 def main() -> None:
@@ -25,7 +26,7 @@ def main() -> None:
     parser.add_argument("what", choices=PARTS)
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    rows = harness.collect(f"fits_{options.what}", *PARTS[options.what], options)
+    rows = harness.collect(f"fits_{options.what}", *PARTS[options.what], options, _TINY)
     report_certified(rows) if options.what == "nist" else print(*rows, sep="\n")
 
 

@@ -14,10 +14,10 @@ import scipy.stats
 import jaxcon
 from benchmarks import harness
 from benchmarks.fits import nist
-from benchmarks.harness import Row
+from benchmarks.harness import Row, sized
 
 timed = functools.partial(harness.timed, clock=time.process_time)
-_BATCH, _LOOPED, _SIMULATED = 4096, 128, 1000
+_BATCH, _LOOPED, _SIMULATED = sized((4096, 128, 1000), (2, 2, 2))
 _TIMES = np.linspace(-3, 3, 64, dtype="float32")
 
 
@@ -96,7 +96,6 @@ FAMILIES = {
 
 def batch(name: str) -> Row:
     """In float32, in µs a fit. Optimistix has no bounds. SciPy and NLSQ take one fit at a time."""
-    import nlsq
     import optimistix
 
     family, bounds = FAMILIES[name], (np.array(FAMILIES[name].lower), None)
@@ -140,7 +139,11 @@ def batch(name: str) -> Row:
                 "success": success.mean(),
             }
         starts = np.float64(jax.vmap(start)(data[:_LOOPED]))
-    loops = {"scipy": (scipy.optimize.curve_fit, np), "nlsq": (nlsq.CurveFit().curve_fit, jnp)}
+    loops = {"scipy": (scipy.optimize.curve_fit, np)}
+    if not harness.leaves_out("NLSQ"):
+        import nlsq
+
+        loops["nlsq"] = nlsq.CurveFit().curve_fit, jnp
     for fitter, (fit, module) in loops.items():
 
         def model(t: Any, *p: Any, module: Any = module) -> Any:

@@ -35,8 +35,13 @@ _MOST_KERNEL_GROWTH, _MOST_MEMORY_GROWTH = 2, 10  # For eight times the horizon.
 
 
 def for_a100(function: Callable[..., Any], *arguments: Any) -> Any:
-    machine = topologies.get_topology_desc("a100", "cuda", target_config=_A100, topology="1x1x1")
-    place = jax.sharding.SingleDeviceSharding(machine.devices[0])
+    if harness.leaves_out("the CUDA plugin: it compiles a GPU's methods for the CPU"):
+        devices = jax.devices("cpu")
+    else:
+        devices = topologies.get_topology_desc(
+            "a100", "cuda", target_config=_A100, topology="1x1x1"
+        ).devices
+    place = jax.sharding.SingleDeviceSharding(devices[0])
     shapes = jax.tree.map(
         lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=place), arguments
     )
@@ -98,7 +103,7 @@ def faults(rows: dict[str, Row]) -> list[str]:
 
 def main() -> None:
     options = harness.parser(__doc__).parse_args()
-    rows = harness.collect("gpu", PROGRAMS, measure, options)
+    rows = harness.collect("gpu", PROGRAMS, measure, options, ["constrain"])
     print("| program | kernels | host reads | peak memory, MB |\n| --- | --- | --- | --- |")
     for row in rows:
         print("| {name} | {kernels} | {reads} | {megabytes:.3g} |".format(**row))

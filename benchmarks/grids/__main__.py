@@ -11,12 +11,13 @@ import numpy as np
 import jaxcon
 from benchmarks import harness
 from benchmarks.grids.pglib import Grid, published
-from benchmarks.harness import Row
+from benchmarks.harness import Row, sized
 
 _MOST_STEPS = 500
 _GAP = 1e-4  # The published optima have five digits.
 _MOST_BUSES, _LARGE = 3000, ("case9241_pegase", "case13659_pegase")
-_STRESSED_CASES, _SCENARIOS, _PEER_SCENARIOS = 20, 256, 32
+_STRESSED_CASES, _SCENARIOS, _PEER_SCENARIOS = 20, sized(256, 2), sized(32, 2)
+_SCENARIO_CASE = sized("case118_ieee", "case3_lmbd")
 
 timed = functools.partial(harness.timed, clock=time.process_time)
 
@@ -98,7 +99,7 @@ def main() -> None:
     rows = []
     for what in options.what:
         if what == "scenarios":
-            print(harness.collect("grid_scenarios", ["case118_ieee"], scenarios, options))
+            print(harness.collect("grid_scenarios", [_SCENARIO_CASE], scenarios, options))
         else:
             rows += harness.collect(f"grids_{what}", cases(what), against_ipopt, options)
     if rows:

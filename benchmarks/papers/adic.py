@@ -13,13 +13,13 @@ import numpy as np
 import jaxcon
 from benchmarks import harness
 from benchmarks.cutest import judge, peers, sets
-from benchmarks.harness import Row
+from benchmarks.harness import Row, sized
 from benchmarks.papers import stepping
 from benchmarks.papers.criticality import Criticality
 from benchmarks.papers.noise import LEVELS, noisy_keywords
 
 _PUBLISHED = {"projection": 0.712, "lp": 0.683, "scaled": 0.615}
-_SEEDS = 5
+_SEEDS = sized(5, 1)
 
 
 def exact(name: str, seconds: float) -> Row:
@@ -104,14 +104,16 @@ def main() -> None:
     studies = {"exact": exact, "noise": noise, "paper": paper}
     parser = harness.parser(__doc__)
     parser.add_argument("study", choices=studies)
-    parser.add_argument("--seconds", type=float, default=5, help="the time limit of one solve")
+    parser.add_argument(
+        "--seconds", type=float, default=sized(5, 0.2), help="the time limit of one solve"
+    )
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     names = sets.names("small")
-    if options.study == "noise":  # On the problems that `exact` has solved.
+    if options.study == "noise" and not harness.TINY:  # On the problems that `exact` has solved.
         names = [name for name, row in harness.read("adic_exact").items() if row["solved"]]
     measure = functools.partial(studies[options.study], seconds=options.seconds)
-    rows = harness.collect(f"adic_{options.study}", sorted(names), measure, options)
+    rows = harness.collect(f"adic_{options.study}", sorted(names), measure, options, sets.TINY)
     if options.study == "exact":
         print(*(f"{key} {sum(row[key] for row in rows)}" for key in ("solved", "judged", "false")))
         print("unsolved:", collections.Counter(row["status"] for row in rows if not row["solved"]))

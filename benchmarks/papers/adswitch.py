@@ -9,10 +9,10 @@ import numpy as np
 import jaxcon
 from benchmarks import harness
 from benchmarks.cutest import judge, sets
-from benchmarks.harness import Row
+from benchmarks.harness import Row, sized
 from benchmarks.papers.noise import LEVELS, noisy_keywords
 
-_RUNS, _NOISY_TOLERANCE = 10, 1e-3
+_RUNS, _NOISY_TOLERANCE = sized(10, 1), 1e-3
 _PUBLISHED = (61, 53, 53, 51)
 
 
@@ -100,7 +100,7 @@ def main() -> None:
         if options.study != "counts" or row["reproducible"] == "yes"
     ]
     measure, report = _STUDIES[options.study]
-    report(harness.collect(f"adswitch_{options.study}", names, measure, options))
+    report(harness.collect(f"adswitch_{options.study}", names, measure, options, sets.TINY))
 
 
 if __name__ == "__main__":

@@ -12,15 +12,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pinet
 from jax import Array
 
 import jaxcon
 from benchmarks import harness
-from benchmarks.harness import Row
+from benchmarks.harness import Row, sized
 from benchmarks.projection.problems import dc3
 
-_BATCH, _REPEATS, _VIOLATION, _ERROR = 200, 4, 1e-6, 1e-4
+_BATCH, _REPEATS, _VIOLATION, _ERROR = sized(200, 2), 4, 1e-6, 1e-4
 _STEP_SIZES, _STRIDE, _MOST_ITERATIONS = (1.0, 0.3, 10.0, 3.0), 10, 2000
 
 
@@ -63,6 +62,8 @@ def _ours(case: Case, solver: Any = None) -> Callable[[Array, Array], Array]:
 
 
 def _theirs(case: Case) -> Callable[..., tuple[Array, Any]]:
+    import pinet
+
     size, limits = case.A.shape[1], jnp.asarray(case.h)[None, :, None]
     sides = [jnp.full((1, size, 1), side) for side in case.bounds or ()]
     layer = pinet.Project(
@@ -120,6 +121,8 @@ def measure(name: str) -> Row:
 
 def _pinets(case: Case, points: np.ndarray, exact: Array) -> dict[str, tuple[Any, Row]]:
     """Πnet's layer and its settings: by default, and tuned."""
+    if harness.leaves_out("Πnet"):
+        return {}
     theirs = _theirs(case)
 
     def iterations(sigma: float, most_error: float, most: int) -> int:

@@ -1,6 +1,5 @@
 """The iterations of `project` and of `minimize` on DC3's problem, in float32 and in float64."""
 
-import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -10,9 +9,11 @@ import numpy as np
 from jax import Array
 
 import jaxcon
+from benchmarks import harness
+from benchmarks.harness import sized
 from benchmarks.projection.problems import DC3, dc3
 
-_BATCH = 200
+_BATCH = sized(200, 2)
 
 
 def by_project(family: DC3, point: Array, x: Array) -> jaxcon.Solution:
@@ -41,8 +42,10 @@ def solve_batch(solve: Callable[..., jaxcon.Solution], dtype: Any) -> jaxcon.Sol
 
 
 if __name__ == "__main__":
-    for name in sys.argv[1:] or SOLVES:
-        for dtype in (np.float64, np.float32):
+    parser = harness.plain_parser(__doc__)
+    parser.add_argument("names", nargs="*", default=list(SOLVES))
+    for name in parser.parse_args().names:
+        for dtype in sized([np.float64, np.float32], [np.float32]):
             batch = jax.device_get(solve_batch(SOLVES[name], dtype))
             print(
                 f"{name}, {dtype.__name__}: {batch.success.sum()} of {_BATCH} succeed in "

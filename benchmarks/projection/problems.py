@@ -6,7 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-NUM_TEST = 833  # The last rows of the inputs. As many before them are held out for validation.
+from benchmarks.harness import sized
+
+# The last rows of the inputs. As many before them are held out for validation.
+NUM_TEST = sized(833, 2)
 DC3_OPTIMUM = -11.59225  # The mean over the test rows.
 
 
@@ -36,6 +39,7 @@ class DC3(NamedTuple):
 
 def dc3(size: int = 100, equalities: int = 50, inequalities: int = 50, dtype: Any = float) -> DC3:
     """With the default sizes, the paper's standard problem."""
+    size, equalities, inequalities = sized((size, equalities, inequalities), (4, 2, 2))
     random = np.random.RandomState(17)
     q, p = random.random_sample(size), random.random_sample(size)
     A = random.normal(size=(equalities, size))
@@ -67,5 +71,6 @@ class Curved(NamedTuple):
 
 def curved(size: int = 40, equalities: int = 20, inequalities: int = 20) -> Curved:
     """Where y has entries of size 1, the quadratic terms are about as large as the linear ones."""
-    Q = np.random.default_rng(0).normal(size=(equalities, size, size))
-    return Curved(dc3(size, equalities, inequalities), (Q + Q.mT) / np.sqrt(2 * size))
+    flat = dc3(size, equalities, inequalities)
+    Q = np.random.default_rng(0).normal(size=(*flat.A.shape, len(flat.q)))
+    return Curved(flat, (Q + Q.mT) / np.sqrt(2 * len(flat.q)))

@@ -17,7 +17,7 @@ from jax import Array
 
 import jaxcon
 from benchmarks import harness
-from benchmarks.harness import Row
+from benchmarks.harness import Row, sized
 from benchmarks.projection.problems import DC3, DC3_OPTIMUM, NUM_TEST, Curved, curved, dc3
 
 _VIOLATION = 1e-6
@@ -75,6 +75,7 @@ def train(family: DC3 | Curved, batch: int, steps: int) -> tuple[np.ndarray, np.
 
 def measure(name: str) -> Row:
     build, batch, steps = RUNS[name]
+    steps = sized(steps, 2)
     family, start = build(), time.process_time()
     outputs, successes = train(family, batch, steps)
     seconds, test = time.process_time() - start, family.inputs[-NUM_TEST:]

@@ -85,9 +85,8 @@ def measure(name: str) -> Row:
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    rows = harness.collect(
-        "derivatives", sets.names("small"), measure, harness.parser(__doc__).parse_args()
-    )
+    options = harness.parser(__doc__).parse_args()
+    rows = harness.collect("derivatives", sets.names("small"), measure, options, sets.TINY)
     regular = [row for row in rows if row["regular"]]
     off = {row["name"]: row["error"] for row in regular if not row["error"] <= _AGREEMENT}
     print(f"{len(regular)} of {len(rows)} regular; {len(regular) - len(off)} agree; not {off}")

@@ -116,7 +116,7 @@ def main() -> None:
         ours = harness.geometric_mean(max(row["evaluations"], 1) for row in rows)
         print(f"mean evaluations {ours:.2f} (paper {harness.geometric_mean(published):.2f})")
         return
-    rows = harness.collect("feasibility_systems", systems(), whole, options)
+    rows = harness.collect("feasibility_systems", systems(), whole, options, ["CLUSTER"])
     both = [row for row in rows if row["jaxcon"]["solved"] and row["least_squares"]["solved"]]
     for solver in ("jaxcon", "least_squares"):
         median = np.median([row[solver]["evaluations"] for row in both])

@@ -10,11 +10,11 @@ import numpy as np
 import jaxcon
 from benchmarks import harness
 from benchmarks.cutest import judge, peers, sets
-from benchmarks.harness import Row
+from benchmarks.harness import Row, sized
 from jaxcon._problem.flattening import flatten
 from jaxcon._problem.storage import choose_storage
 
-_MOST_STEPS = 1000
+_MOST_STEPS, _COMPILE = 1000, sized(True, False)
 
 
 class SparseCallbacks(peers.Callbacks):
@@ -45,7 +45,7 @@ def against_ipopt(test_set: str, name: str) -> Row:
 
     def ours(x0: np.ndarray) -> peers.Result:
         solution = jaxcon.minimize(
-            **problem.keywords() | {"x0": x0}, max_steps=_MOST_STEPS, compile=True
+            **problem.keywords() | {"x0": x0}, max_steps=_MOST_STEPS, compile=_COMPILE
         )
         multipliers = np.hstack(jax.tree.leaves(solution.multipliers[:2]))
         return peers.Result(solution.x, int(solution.steps), bool(solution.success), multipliers)
@@ -90,7 +90,7 @@ def control(size: str) -> Row:
             np.full((3, stages), start),
             equality=dynamics,
             bounds=(-limit, limit),
-            compile=True,
+            compile=_COMPILE,
         )
 
     setup = harness.timed(lambda: solve(np.nan))[1]
@@ -110,7 +110,7 @@ def main() -> None:
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     if options.set == "control":
-        for size in ("10000", "100000"):
+        for size in sized(["10000", "100000"], ["30"]):
             print(harness.collect("control", [size], control, options))
         return
     rows = harness.collect(

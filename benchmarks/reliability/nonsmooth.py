@@ -15,10 +15,11 @@ import jaxcon
 from benchmarks import harness
 from benchmarks.cutest.loader import CutestProblem
 from benchmarks.cutest.peers import PEERS, Callbacks
+from benchmarks.harness import sized
 from benchmarks.reliability.kinked_problems import PROBLEMS, Function, Kinked
 
-_SEEDS = 5
-_MOST_PEER_SECONDS = 30.0
+_SEEDS = sized(5, 1)
+_MOST_PEER_SECONDS = sized(30.0, 0.1)
 
 
 class _Finite(Callbacks):
@@ -92,7 +93,9 @@ def main() -> None:
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     title = "nonsmooth_float32" if options.float32 else "nonsmooth"
-    rows = harness.collect(title, PROBLEMS, lambda name: measure(name, options.float32), options)
+    rows = harness.collect(
+        title, PROBLEMS, lambda name: measure(name, options.float32), options, ["least_entry"]
+    )
     report(rows, options.float32)
 
 

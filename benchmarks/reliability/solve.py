@@ -149,7 +149,9 @@ def main() -> None:
     jax.config.update("jax_enable_x64", True)
     title = f"{options.solver}_{options.set}" + "_float32" * options.float32
     title += "_rescaled" * (options.rescaled is not None) + "_interpreted" * options.interpret
-    rows = harness.collect(title, sets.names(options.set), lambda n: measure(n, options), options)
+    rows = harness.collect(
+        title, sets.names(options.set), lambda n: measure(n, options), options, sets.TINY
+    )
     report(rows)
     if options.set == "table3":
         published = sets.table("primal_dual_table3")

@@ -1,5 +1,6 @@
 """Train with each of jaxcon's optimizers, untuned, and for as many steps with each rival."""
 
+import dataclasses
 import functools
 import time
 
@@ -7,7 +8,7 @@ import jax
 import numpy as np
 
 from benchmarks import harness
-from benchmarks.harness import Row
+from benchmarks.harness import Row, sized
 from benchmarks.training import classifiers, pinns
 from benchmarks.training.loop import trainer
 
@@ -23,10 +24,11 @@ TASKS = {
 def main() -> None:
     parser = harness.parser(__doc__)
     parser.add_argument("task", choices=TASKS)
-    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--seeds", type=int, default=sized(3, 1))
     parser.add_argument("--no-rivals", action="store_true")
     options = parser.parse_args()
     task = TASKS[options.task]()
+    task = dataclasses.replace(task, steps=sized(task.steps, 2))
     score = jax.jit(task.score)
 
     @functools.cache
@@ -55,7 +57,7 @@ def main() -> None:
     papers = ["adic"] + ["adswitch"] * ("inequality" not in task.constraints)
     papers = [name + form for name in papers for form in ("", "_componentwise")]
     names = ["adam", "constrain", *papers] + rivals * (not options.no_rivals)
-    rows = harness.collect(f"training_{options.task}", names, measure, options)
+    rows = harness.collect(f"training_{options.task}", names, measure, options, names[:2])
     for row in rows:
         means = ", ".join(f"{key} {np.mean(values):.4g}" for key, values in row["scores"].items())
         worst, cost = np.max(row["scores"]["violation"]), row["step"] / rows[0]["step"]

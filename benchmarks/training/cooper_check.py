@@ -6,16 +6,16 @@ It needs `pip install cooper-optim`, which brings PyTorch.
 from types import ModuleType
 from typing import Any
 
-import cooper
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-import torch
 
+from benchmarks import harness
+from benchmarks.harness import sized
 from jaxcon import optim
 
-_STEPS, _RATE, _DUAL_RATE, _PENALTY, _SMOOTHING = 1500, 1e-2, 0.02, 0.5, 0.8
+_STEPS, _RATE, _DUAL_RATE, _PENALTY, _SMOOTHING = sized(1500, 2), 1e-2, 0.02, 0.5, 0.8
 _RANDOM = np.random.default_rng(0)
 _SIGNED = _RANDOM.normal(0.3, 1, (200, 6))  # Features times labels of ±1.
 _START = _RANDOM.normal(0, 0.3, 6)
@@ -52,31 +52,37 @@ def ours(smoothing: float, with_inequality: bool) -> np.ndarray:
     return np.asarray(jax.lax.scan(step, (start, tx.init(start)), length=_STEPS)[1])
 
 
-class _Task(cooper.ConstrainedMinimizationProblem):
-    def __init__(self, augmented: bool) -> None:
-        super().__init__()
-        self.augmented = augmented
-        self.equality = self._constraint(cooper.ConstraintType.EQUALITY, 2)
-        if augmented:
-            self.inequality = self._constraint(cooper.ConstraintType.INEQUALITY, 3)
-
-    def _constraint(self, kind: cooper.ConstraintType, rows: int) -> cooper.Constraint:
-        multiplier = cooper.multipliers.DenseMultiplier(rows, dtype=torch.float64)
-        if not self.augmented:
-            return cooper.Constraint(kind, multiplier=multiplier)
-        penalty = cooper.penalty_coefficients.DensePenaltyCoefficient(torch.tensor(_PENALTY))
-        return cooper.Constraint(kind, cooper.formulations.AugmentedLagrangian, multiplier, penalty)
-
-    def compute_cmp_state(self, w: torch.Tensor) -> cooper.CMPState:
-        seen = {self.equality: cooper.ConstraintState(equality(w))}
-        if self.augmented:
-            seen[self.inequality] = cooper.ConstraintState(inequality(w))
-        return cooper.CMPState(loss=loss(w, torch), observed_constraints=seen)
-
-
 def theirs(augmented: bool) -> np.ndarray:
     """Cooper's augmented Lagrangian, or else its plain Lagrangian with the νPI controller."""
-    task, w = _Task(augmented), torch.tensor(_START, requires_grad=True)
+    import cooper
+    import torch
+
+    torch.set_default_dtype(torch.float64)
+
+    class Task(cooper.ConstrainedMinimizationProblem):
+        def __init__(self, augmented: bool) -> None:
+            super().__init__()
+            self.augmented = augmented
+            self.equality = self._constraint(cooper.ConstraintType.EQUALITY, 2)
+            if augmented:
+                self.inequality = self._constraint(cooper.ConstraintType.INEQUALITY, 3)
+
+        def _constraint(self, kind: cooper.ConstraintType, rows: int) -> cooper.Constraint:
+            multiplier = cooper.multipliers.DenseMultiplier(rows, dtype=torch.float64)
+            if not self.augmented:
+                return cooper.Constraint(kind, multiplier=multiplier)
+            penalty = cooper.penalty_coefficients.DensePenaltyCoefficient(torch.tensor(_PENALTY))
+            return cooper.Constraint(
+                kind, cooper.formulations.AugmentedLagrangian, multiplier, penalty
+            )
+
+        def compute_cmp_state(self, w: torch.Tensor) -> cooper.CMPState:
+            seen = {self.equality: cooper.ConstraintState(equality(w))}
+            if self.augmented:
+                seen[self.inequality] = cooper.ConstraintState(inequality(w))
+            return cooper.CMPState(loss=loss(w, torch), observed_constraints=seen)
+
+    task, w = Task(augmented), torch.tensor(_START, requires_grad=True)
     if augmented:
         dual = torch.optim.SGD(task.dual_parameters(), _DUAL_RATE, maximize=True)
     else:
@@ -94,9 +100,9 @@ def theirs(augmented: bool) -> np.ndarray:
 
 
 if __name__ == "__main__":
+    harness.plain_parser(__doc__).parse_args()
     jax.config.update("jax_enable_x64", True)
-    torch.set_default_dtype(torch.float64)
     for name, augmented in (("augmented Lagrangian", True), ("νPI, equalities", False)):
         path = ours(0.0 if augmented else _SMOOTHING, augmented)
-        gap = np.abs(path - theirs(augmented)).max()
+        gap = np.nan if harness.leaves_out("Cooper") else np.abs(path - theirs(augmented)).max()
         print(f"{name}: the paths differ by {gap:.0e}; they end at {path[-1].round(3)}")

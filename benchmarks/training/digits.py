@@ -4,7 +4,6 @@ Every method gets the same CPU time. The rival for the cap is indexed dual ascen
 tried at 8 values on a seed of its own.
 """
 
-import argparse
 import functools
 import operator
 from collections.abc import Callable
@@ -15,6 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
+from benchmarks import harness
+from benchmarks.harness import sized
 from benchmarks.training import data
 from benchmarks.training.loop import initial, network
 from benchmarks.training.minibatch_methods import warm_cosine
@@ -22,7 +23,7 @@ from benchmarks.training.nnx_tasks import cross_entropy, digits
 from benchmarks.training.stepping import Stepper, paces
 from jaxcon import optim
 
-_SIZE, _BATCH, _SECONDS = 4000, 128, 2.0
+_SIZE, _BATCH, _SECONDS = 4000, 128, sized(2.0, 0.005)
 _CAP = 0.51  # The true class then has a probability of 0.6.
 
 
@@ -161,7 +162,7 @@ def orthogonal(seeds: list[int]) -> None:
 
 if __name__ == "__main__":
     tasks = {task.__name__: task for task in (feasible_learning, orthogonal)}
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = harness.plain_parser(__doc__)
     parser.add_argument("task", choices=tasks)
     parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
     options = parser.parse_args()

@@ -4,17 +4,45 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from flax import nnx
-from huggingface_hub import hf_hub_download
-from safetensors.numpy import load_file
-from tokenizers import Tokenizer
+
+from benchmarks import harness
+from benchmarks.harness import sized
 
 NAME = "distilbert/distilgpt2"
-_BLOCKS, _HEADS, _EPSILON = 6, 12, 1e-5
+_BLOCKS, _HEADS, _EPSILON = sized(6, 2), 12, 1e-5
 
 
-def tokenizer() -> Tokenizer:
-    return Tokenizer.from_file(hf_hub_download(NAME, "tokenizer.json"))
+def encode(text: str) -> list[int]:
+    if harness.leaves_out("DistilGPT2: it has random weights, and bytes for tokens"):
+        return list(text.encode())
+    from huggingface_hub import hf_hub_download
+    from tokenizers import Tokenizer
+
+    return Tokenizer.from_file(hf_hub_download(NAME, "tokenizer.json")).encode(text).ids
+
+
+def _pretrained() -> dict[str, np.ndarray]:
+    from huggingface_hub import hf_hub_download
+    from safetensors.numpy import load_file
+
+    stored = load_file(hf_hub_download(NAME, "model.safetensors"))
+    return {name.removeprefix("transformer."): array for name, array in stored.items()}
+
+
+def _random() -> dict[str, np.ndarray]:
+    """With one feature for each head."""
+    n, random = _HEADS, np.random.default_rng(0)
+    block = dict.fromkeys(("attn.c_proj", "mlp.c_fc", "mlp.c_proj"), (n, n))
+    block |= {"attn.c_attn": (n, 3 * n), "ln_1": (n,), "ln_2": (n,)}
+    shapes = {f"h.{k}.{part}": shape for k in range(_BLOCKS) for part, shape in block.items()}
+    shapes |= {"wte": (256, n), "wpe": (256, n), "ln_f": (n,)}
+    return {
+        f"{name}.{kind}": random.standard_normal(size, np.float32)
+        for name, shape in shapes.items()
+        for kind, size in (("weight", shape), ("bias", shape[-1]))
+    }
 
 
 class Layer(nnx.Module):
@@ -52,8 +80,7 @@ class GPT2(nnx.Module):
     """Only the `nnx.LoRAParam`s of the last `tuned` blocks are parameters."""
 
     def __init__(self, rngs: nnx.Rngs, tuned: int = 2, rank: int = 8) -> None:
-        stored = load_file(hf_hub_download(NAME, "model.safetensors"))
-        weights = {name.removeprefix("transformer."): array for name, array in stored.items()}
+        weights = sized(_pretrained, _random)()
         self.words = nnx.Variable(jnp.asarray(weights["wte.weight"]))
         self.places = nnx.Variable(jnp.asarray(weights["wpe.weight"]))
         self.shared, self.norm = _BLOCKS - tuned, Layer(weights, "ln_f")

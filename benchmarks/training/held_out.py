@@ -1,6 +1,5 @@
 """Limits on Adult's hard decisions, steered by a validation set and judged on a test set."""
 
-import argparse
 from collections.abc import Callable
 from typing import Any
 
@@ -9,12 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
+from benchmarks import harness
+from benchmarks.harness import sized
 from benchmarks.training import data
 from benchmarks.training.adult_tasks import hard_parity, most_recall
 from benchmarks.training.loop import initial, network
 from jaxcon import optim
 
-_STEPS, _BATCH, _RESAMPLES = 4000, 256, 200
+_STEPS, _BATCH, _RESAMPLES = sized(4000, 2), 256, sized(200, 2)
 _ENDS = 27_000, 36_000  # Of the training set and the validation set. The rest is the test set.
 
 
@@ -52,7 +53,7 @@ def report(terms_of: Callable[[jax.Array, Any], optim.Terms], seeds: list[int]) 
         error = jax.lax.map(resampled, keys[:_RESAMPLES, 0]).std()
         return jnp.stack([terms(params, test).inequality.max(), error])
 
-    for steered in (False, True):
+    for steered in sized([False, True], [True]):
         excess, error = np.array([jax.jit(run, static_argnums=1)(s, steered) for s in seeds]).T
         print(
             f"{terms_of.__name__:12}{'steered' if steered else 'not steered':12}test excess "
@@ -61,7 +62,7 @@ def report(terms_of: Callable[[jax.Array, Any], optim.Terms], seeds: list[int]) 
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = harness.plain_parser(__doc__)
     parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
-    for task in (most_recall, hard_parity):
+    for task in sized([most_recall, hard_parity], [hard_parity]):
         report(task, parser.parse_args().seeds)

@@ -11,10 +11,11 @@ import optax
 from flax import nnx
 
 from benchmarks import harness
-from benchmarks.training.gpt2 import GPT2, tokenizer
+from benchmarks.harness import sized
+from benchmarks.training.gpt2 import GPT2, encode
 from jaxcon import optim
 
-LIMIT, _STEPS, _BATCH, _LENGTH, _HELD_OUT = 0.1, 400, 4, 16, 512
+LIMIT, _STEPS, _BATCH, _LENGTH, _HELD_OUT = 0.1, sized(400, 2), 4, 16, 512
 
 
 def windows() -> tuple[np.ndarray, np.ndarray]:
@@ -22,7 +23,7 @@ def windows() -> tuple[np.ndarray, np.ndarray]:
     paragraphs = {
         " ".join(part.split()): None for text in topics.values() for part in text.split("\n\n")
     }
-    tokens = np.array(tokenizer().encode(" ".join(paragraphs)).ids, np.int32)
+    tokens = np.array(encode(" ".join(paragraphs)), np.int32)
     cut = tokens[: len(tokens) - len(tokens) % (_LENGTH + 1)].reshape(-1, _LENGTH + 1)
     cut = np.random.default_rng(0).permutation(cut)
     return cut[_HELD_OUT:], cut[:_HELD_OUT]
@@ -91,7 +92,7 @@ def main() -> None:
         }
 
     options = harness.parser(__doc__).parse_args()
-    harness.collect("language_model", ["step", "0", "1", "2"], measure, options)
+    harness.collect("language_model", ["step", "0", "1", "2"], measure, options, ["step", "0"])
 
 
 if __name__ == "__main__":

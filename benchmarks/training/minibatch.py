@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 from benchmarks import harness
-from benchmarks.harness import Row
+from benchmarks.harness import Row, sized
 from benchmarks.training.adult_tasks import adult, hard_parity, most_recall, score_gaps
 from benchmarks.training.minibatch_methods import Runner, Task
 from benchmarks.training.nnx_tasks import class_caps, kl_limit, vae
@@ -84,10 +84,12 @@ def _rank(tolerance: float, rows: list[Row]) -> tuple[float, float]:
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = harness.plain_parser(__doc__)
     parser.add_argument("tasks", nargs="+", choices=TASKS)
     parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
-    parser.add_argument("--shares", nargs="+", type=float, default=[1.0, 0.25], help="of the time")
+    parser.add_argument(
+        "--shares", nargs="+", type=float, default=sized([1.0, 0.25], [0.002]), help="of the time"
+    )
     chosen = parser.parse_args()
     jax.config.update("jax_default_prng_impl", "unsafe_rbg")  # Far quicker to compile on a CPU.
     for task_name in chosen.tasks:

@@ -11,9 +11,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 import jaxcon
+from benchmarks.harness import sized
 from benchmarks.training.loop import Params, Task, network
 
-_SIZES = (2, 32, 32, 32, 1)
+_SIZES = sized((2, 32, 32, 32, 1), (2, 4, 1))
 _LAGRANGIANS = (
     *((0.00003, 0.003), (0.0001, 0.01), (0.0003, 0.1), (0.001, 0.03)),
     *((0.003, 0.3), (0.01, 1), (0.1, 1), (0.1, 10)),

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from benchmarks import harness
-from benchmarks.harness import Row
+from benchmarks.harness import Row, sized
 from benchmarks.training import monotone, pinns
 from benchmarks.training.clock import ADAM_RATE, Runner
 
@@ -97,7 +97,7 @@ if __name__ == "__main__":
     parser = harness.parser(__doc__)
     parser.add_argument("task", choices=TASKS)
     parser.add_argument("--float64", action="store_true")
-    parser.add_argument("--seconds", type=float, default=10)
+    parser.add_argument("--seconds", type=float, default=sized(10, 0.002))
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--without", nargs="+", default=(), help="methods to leave out")
     parser.add_argument(

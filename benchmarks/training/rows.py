@@ -1,11 +1,11 @@
 """The CPU time of a step on Burgers' equation as its rows grow, against plain Adam's."""
 
 from benchmarks import harness
-from benchmarks.harness import Row
+from benchmarks.harness import Row, sized
 from benchmarks.training import pinns
 from benchmarks.training.clock import Runner
 
-_SECONDS = 5
+_SECONDS = sized(5, 0.01)
 
 
 def measure(name: str) -> Row:

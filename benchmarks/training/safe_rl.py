@@ -4,7 +4,6 @@ A step costs 1 while a joint turns faster than 1 rad/s. The rival is that of Sto
 Abbeel (arXiv:2007.03964), with its gains tried at 8 settings on a seed of their own.
 """
 
-import argparse
 import time
 from typing import Any
 
@@ -15,11 +14,12 @@ import numpy as np
 import optax
 
 from benchmarks import harness
+from benchmarks.harness import sized
 from benchmarks.training.loop import initial, network
 from jaxcon import optim
 
-LIMIT, _LENGTH, _SECONDS = 10.0, 100, 8.0
-_EPISODES, _MINIBATCHES, _EPOCHS = 32, 4, 2
+LIMIT, _LENGTH, _SECONDS = 10.0, sized(100, 2), sized(8.0, 0.005)
+_EPISODES, _MINIBATCHES, _EPOCHS = sized(32, 4), 4, 2
 _DISCOUNT, _TRACE, _CLIP = 0.97, 0.9, 0.2
 _ENVIRONMENT, _SETTINGS = gymnax.make("Reacher-misc")
 
@@ -128,12 +128,12 @@ def trainer(ours: bool) -> Any:
 @jax.jit
 def score(params: Any) -> jax.Array:
     """The mean return and cost of 8192 new episodes."""
-    keys = jax.random.split(jax.random.key(1234), 8192)
+    keys = jax.random.split(jax.random.key(1234), sized(8192, 2))
     return jax.vmap(lambda key: episode(params, key)["total"])(keys).mean(0)
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = harness.plain_parser(__doc__)
     parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
     options = parser.parse_args()
     train, none = {"PID": trainer(False), "jaxcon": trainer(True)}, np.zeros(3, np.float32)

@@ -10,7 +10,7 @@ import numpy as np
 import optax
 
 from benchmarks import harness
-from benchmarks.harness import Row
+from benchmarks.harness import Row, sized
 from benchmarks.training.loop import Params, initial, network
 from jaxcon import optim
 
@@ -50,6 +50,7 @@ CASES: dict[str, tuple[tuple[int, ...], Any]] = {
 
 def measure(name: str) -> Row:
     sizes, constraints = CASES[name]
+    sizes = sized(sizes, (4, 4, 4))
     params = initial(jax.random.key(0), sizes)
     inputs = jax.random.normal(jax.random.key(1), (_BATCH, sizes[0]))
     rows = constraints if isinstance(constraints, int) else 0

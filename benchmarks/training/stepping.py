@@ -8,9 +8,10 @@ import jax
 import numpy as np
 
 from benchmarks import harness
+from benchmarks.harness import sized
 
 Gains = tuple[float, float]  # A rival's integral and proportional gains.
-_PACING_ROUNDS, _PACING_STEPS = 25, 20
+_PACING_ROUNDS, _PACING_STEPS = sized((25, 20), (3, 2))
 
 
 class Stepper:
