@@ -22,8 +22,8 @@ _MOST_RISE = 1e3  # Of the objective, relative to its size, for any fall in the 
 # A step by the filter halves the ceiling on the violation, down to this many times the violation.
 _CEILING_ROOM = 10.0
 _MODEL_ERROR = 0.1  # Of the model's terms. Beyond it, the model no longer holds.
-# Roundings that are forgiven: of the objective, of each row's terms, and of x.
-_OBJECTIVE_ULPS, _ROW_ULPS, _STEP_ULPS = 10, 2, 50
+# Roundings that are forgiven: of the objective, and of each row's terms.
+_OBJECTIVE_ULPS, _ROW_ULPS = 10, 2
 
 
 def _switching_condition(length: Array, slope: Array, violation: Array) -> Array:
@@ -47,7 +47,7 @@ class Acceptance:
         terms = norm(absolute(sub.point.jacobian).matvec(jnp.abs(start.x)))
         self.merit_noise = self.noise + _ROW_ULPS * eps * terms * norm(sub.penalty_gradient)
 
-    def judge(self, length: Array, x: Array, value: Array, residual: Array) -> tuple[Array, Array]:
+    def judge(self, length: Array, value: Array, residual: Array) -> tuple[Array, Array]:
         """Whether a point with this barrier objective is taken, and whether the filter grows."""
         sub, earlier, objective = self.sub, self.earlier, self.objective
         violation, merit = norm(residual), value + sub.penalty_terms(residual)
@@ -64,9 +64,7 @@ class Acceptance:
             & jnp.all((violation <= earlier.violations) | (value <= earlier.objectives))
             & (value <= objective + _MOST_RISE * jnp.maximum(1, jnp.abs(objective)))
         )
-        rounding = _STEP_ULPS * epsilon(x) * (1 + jnp.abs(x))
-        negligible = jnp.all(jnp.abs(x - sub.iterate.x) <= rounding)
-        taken = (by_merit | by_filter | negligible) & jnp.isfinite(merit)
+        taken = (by_merit | by_filter) & jnp.isfinite(merit)
         taken &= violation <= jnp.maximum(earlier.ceiling, sub.violation)
         return taken, ~by_merit & ~must_descend
 

@@ -19,8 +19,6 @@ _LEAST_PREDICTOR = 0.05
 
 # Each round cuts the error by the regularisation over the least eigenvalue of J H⁻¹ Jᵀ.
 _REFINEMENTS = 4
-# Rows of which a refined step leaves more than this share of the violation have no common root.
-_CONSISTENT = 1e-2
 
 # A shifted Newton step this short, relative to x, may be at a saddle; the escape is this long.
 _SHORT_STEP, _ESCAPE = 1e-3, 0.1
@@ -75,10 +73,7 @@ def refined(sub: Subproblem, factor: PyTree, shift: Array, wanted: Array) -> Dir
     rounds = jnp.where(wanted, jnp.int32(_REFINEMENTS), 1)
     start = rounds, jnp.zeros_like(sub.descent), jnp.zeros_like(bottom)
     _, dx, dy = while_loop(lambda carry: carry[0] > 0, improve, start, factor)
-    # Rows with no common root would get multipliers of their violation over the regularisation.
-    left = norm(sub.residual + jacobian.matvec(dx))
-    inconsistent = wanted & (left > _CONSISTENT * sub.violation) & (left > sub.range[0] ** 0.5)
-    return sub.with_gaps(dx, jnp.where(inconsistent, 0, dy))
+    return sub.with_gaps(dx, dy)
 
 
 def off_saddle(

@@ -29,9 +29,8 @@ from jaxcon._solvers.primal_dual.weights import (
 )
 from jaxcon._solvers.protocol import Budget, Report
 
-# After this many iterations without progress, the barrier only falls, which ensures convergence.
-_BOLD_PATIENCE = 25
-_CRAWLING = 5  # After this many, a step on a nonconvex model overshoots the slacks' tangents.
+# After this many iterations without progress, a nonconvex step overshoots the slacks' tangents.
+_CRAWLING = 5
 # After this many escapes from points that pass the KKT test, negative curvature is taken for noise.
 _MOST_ESCAPES = 5
 
@@ -94,7 +93,7 @@ def advance(
             x,
             point,
             curvatures,
-            supervision.distrusts_units(view, state.attempt, settings),
+            supervision.distrusts_units(state.attempt, settings),
         )
         return open_attempt(problem, state, point, units, warm, settings)
 
@@ -145,12 +144,10 @@ def _newton_step(
     floors = measurement.floors(view, point, state, tolerance, measured)
     unbalanced = dual_residual(view, point, iterate, state.weights.barrier)
     weights, changed = before_step(view, point, iterate, unbalanced, state.weights, floors)
-    # The bolder rules are for a first attempt that is going well.
-    first = attempt.is_first & settings.adaptive
-    bold = attempt.is_first & (attempt.failures == 0) & (attempt.idle < _BOLD_PATIENCE)
+    bold = attempt.is_first & settings.adaptive
     # With no gaps and affine rows, nothing speaks against the whole Newton step.
     plain = 0 < problem.num_rows == problem.num_equalities and is_affine(problem.rows.program)
-    exact = bold & (attempt.age == 0) & (view.num_gaps == 0) & plain
+    exact = attempt.is_first & (attempt.age == 0) & (view.num_gaps == 0) & plain
     sub = Subproblem(view, point, iterate, weights, settings, floors.faint_curvature, exact)
 
     small = measured.report.residuals.error <= tolerance.target
@@ -201,7 +198,7 @@ def _newton_step(
     feasible = measured.report.residuals.infeasibility <= tolerance.accept
     weights = sub.weights._replace(
         barrier=next_barrier(sub, outcome, floors.barrier, feasible),
-        penalty=steered_penalty(sub, newton, outcome, unbalanced, floors.violation, first, convex),
+        penalty=steered_penalty(sub, newton, outcome, unbalanced, floors.violation, bold, convex),
     )
     if region is None:
         weights = weights._replace(

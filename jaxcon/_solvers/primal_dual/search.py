@@ -100,7 +100,7 @@ def search(
             sub.barrier_objective(value, x, gaps),
             jnp.where(correcting, full, trial.length),
         )
-        accepted, grows_filter = acceptance.judge(length, x, value, residual)
+        accepted, grows_filter = acceptance.judge(length, value, residual)
         return trial._replace(
             halvings=jnp.where(correcting, trial.halvings, trial.halvings + 1),
             corrected=correcting,

@@ -38,7 +38,7 @@ class Direction(NamedTuple):
     gaps: Array
 
 
-def regularisation_range(
+def _regularisation_range(
     view: Scaled, point: Expansion, x: Array, penalty: Array
 ) -> tuple[Array, Array]:
     """A penalty that has had to grow lowers the least: the rows are then ill-conditioned."""
@@ -66,7 +66,7 @@ class Subproblem:
         self.multipliers = view.multipliers(iterate)
         self.residual = point.constraints + view.pad(view.slacks(iterate.gaps))
         self.violation = norm(self.residual)
-        low, high = regularisation_range(view, point, iterate.x, weights.penalty)
+        low, high = _regularisation_range(view, point, iterate.x, weights.penalty)
         relaxed = jnp.minimum(view.by_precision(_RELAXATION) * low, high)
         self.range = jnp.where(faint_curvature, relaxed, low), jnp.where(unregularised, low, high)
         self.regularisation = jnp.clip(self.violation / weights.penalty, *self.range)

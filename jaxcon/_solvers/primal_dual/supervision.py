@@ -20,15 +20,13 @@ from jaxcon._solvers.primal_dual.state import (
     PrimalDualState,
     Scaled,
     Settings,
-    turn,
 )
 from jaxcon._solvers.primal_dual.weights import most_penalty
 from jaxcon._solvers.protocol import Report
 from jaxcon._solvers.stopping import is_far, is_progress
 
-# Iterations without progress that end an attempt: in general; once a point is acceptable; and once
-# it is acceptable in norm alone, when the units are at fault.
-_PATIENCE, _POLISHING, _RESOLVING = 80, 6, 25
+# Iterations without progress that end an attempt: in general, and once a point is acceptable.
+_PATIENCE, _POLISHING = 80, 6
 # So do this many failed line searches in a row, or iterates that cannot lower the violation.
 _MOST_FAILURES, _MOST_STUCK = 3, 4
 _NEARLY_FEASIBLE = 100  # Times the tolerance. Below it, a lower violation is no gain.
@@ -51,11 +49,10 @@ class Events(NamedTuple):
     unresolved: Array  # The residuals are small in norm, but not relative to each component.
 
 
-def distrusts_units(view: Scaled, attempt: Attempt, settings: Settings) -> Array:
+def distrusts_units(attempt: Attempt, settings: Settings) -> Array:
     """Whether the next attempt ignores the user's units: after a feasible stall, and in turns."""
     stalled = attempt.mark[0] <= _NEARLY_FEASIBLE * settings.tolerance.accept
-    number = turn(view, attempt.restarts, settings)
-    return stalled | ((number > 0) & (number % 2 == 0))
+    return stalled | ((attempt.restarts > 0) & (attempt.restarts % 2 == 0))
 
 
 def supervise(
@@ -96,7 +93,6 @@ def supervise(
     )
     stuck = attempt.stuck >= _MOST_STUCK
     halted = (attempt.failures >= _MOST_FAILURES) | (attempt.idle >= _PATIENCE)
-    halted |= events.unresolved & (attempt.idle >= _RESOLVING)
     polished = (attempt.record <= tolerance.accept) & (error <= tolerance.accept)
     polished &= (attempt.idle >= _POLISHING) | events.failed
 
@@ -131,7 +127,7 @@ def supervise(
 
     def scattered(_: Array) -> Array:
         """Further with each restart, but within each variable's box."""
-        count = turn(view, attempt.restarts + 1, settings).astype(size.dtype)
+        count = (attempt.restarts + 1).astype(size.dtype)
         spread = jnp.maximum(jnp.abs(problem.start), view.units.variables)
         spread = jnp.minimum(_FIRST_SPREAD * count**2 * spread, (problem.upper - problem.lower) / 2)
         moved = problem.start + spread * scatter_pattern(problem.start, count)

@@ -12,12 +12,11 @@ from jaxcon._arrays import dot, epsilon, largest, norm, ratio
 from jaxcon._problem.flat import Expansion
 from jaxcon._solvers.primal_dual.search import Outcome
 from jaxcon._solvers.primal_dual.state import Iterate, Scaled, Weights
-from jaxcon._solvers.primal_dual.subproblem import Direction, Subproblem, regularisation_range
+from jaxcon._solvers.primal_dual.subproblem import Direction, Subproblem
 
 # A subproblem is solved at this many times its barrier (κ_ε), and the next barrier is at most this
 # share of the last (κ_μ), or its power 1.5: (7). One iterate may solve a few subproblems in a row.
 SOLVED, _BARRIER_SHARE, _FALLS = 10, 0.2, 3
-_LARGE_MULTIPLIER = 100  # s_max in (5): above this mean, errors count relative to the multipliers.
 # Past the barrier that the tolerance calls for, it falls by this factor at a time, for as long as
 # some component is too small to be resolved; but not below this power of epsilon.
 _REFINEMENT, _LEAST_BARRIER_EXPONENT = 1e-2, 2.5
@@ -82,43 +81,33 @@ def before_step(
     multipliers = view.multipliers(iterate)
     residual = point.constraints + view.pad(view.slacks(iterate.gaps))
     violation = norm(residual)
-    total = jnp.abs(multipliers).sum() + iterate.duals.sum()
-    leniency = jnp.maximum(1, ratio(total, len(multipliers) + view.num_gaps) / _LARGE_MULTIPLIER)
     stationarity = largest(jnp.maximum(unbalanced - floors.rounding, 0))
     products = iterate.gaps * iterate.duals
     highest = jnp.max(view.masked(products), initial=0.0)
     lowest = jnp.min(view.masked(products, jnp.inf), initial=jnp.inf)
 
-    def solved(barrier: Array, infeasibility: Array) -> Array:
-        centrality = jnp.maximum(highest - barrier, barrier - lowest)
-        error = jnp.maximum(stationarity / leniency, infeasibility)
-        return (centrality / leniency <= SOLVED * barrier) & (
-            error <= jnp.maximum(SOLVED * barrier, floors.residual)
-        )
+    error = jnp.maximum(stationarity, largest(residual))
 
-    barrier, infeasibility = weights.barrier, largest(residual)
+    def solved(barrier: Array) -> Array:
+        centred = jnp.maximum(highest - barrier, barrier - lowest) <= SOLVED * barrier
+        return centred & (error <= jnp.maximum(SOLVED * barrier, floors.residual))
+
+    barrier = weights.barrier
     refined = jnp.maximum(_REFINEMENT * barrier, epsilon(barrier) ** _LEAST_BARRIER_EXPONENT)
     least = jnp.where(barrier <= 2 * floors.barrier, refined, floors.barrier)
     for _ in range(_FALLS):
         lowered = jnp.maximum(least, barrier * jnp.minimum(_BARRIER_SHARE, jnp.sqrt(barrier)))
-        barrier = jnp.where(solved(barrier, infeasibility), jnp.minimum(lowered, barrier), barrier)
+        barrier = jnp.where(solved(barrier), jnp.minimum(lowered, barrier), barrier)
     lowered = barrier < weights.barrier
 
-    regularisation = jnp.clip(
-        violation / weights.penalty, *regularisation_range(view, point, iterate.x, weights.penalty)
-    )
-    relaxed = largest(residual - regularisation * (multipliers - weights.reference))
     enough = jnp.maximum(_IMPROVED * weights.reference_violation, _FEASIBLE_ENOUGH * barrier)
     improved = lowered | floors.faint_curvature | (violation <= enough)
-    too_weak = ~improved & solved(barrier, relaxed) & (violation > floors.violation)
     improved &= jnp.isfinite(floors.violation)
-    penalty = jnp.where(too_weak, _QUICK_GROWTH * weights.penalty, weights.penalty)
     return weights._replace(
         barrier=barrier,
-        penalty=jnp.minimum(penalty, most_penalty(view)),
-        reference=jnp.where(improved | too_weak, multipliers, weights.reference),
+        reference=jnp.where(improved, multipliers, weights.reference),
         reference_violation=jnp.where(improved, violation, weights.reference_violation),
-    ), lowered | too_weak
+    ), lowered
 
 
 def is_blocked(outcome: Outcome) -> Array:
