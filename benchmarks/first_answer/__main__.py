@@ -57,12 +57,13 @@ def against_plain_jax(name: str) -> Row:
     }
 
 
-_README = re.search(
+_README = re.findall(
     r"```python\n(.*?)```", (Path(__file__).parents[2] / "README.md").read_text(), re.S
 )
 # What is set up, and what is then timed.
 CASES = {
-    "the README's example": ("", _README[1]),
+    "the README's training": ("", _README[0]),
+    "the README's solves": ("", "import jax, jax.numpy as jnp\n" + _README[1]),
     "a cart-pole": (
         "from benchmarks.control.vehicles import VEHICLES; own = VEHICLES['cartpole']",
         "assert own.solve(30, own.starts(1)[0]).success",
@@ -99,7 +100,7 @@ def main() -> None:
     title = f"first_answer_{options.what}_jax_{jax.__version__}"
     if options.what != "small":
         parts = (CASES, in_new_process), (costly.PROBLEMS, against_plain_jax)
-        tiny = ["dosing", "the README's example"]
+        tiny = ["dosing", "the README's solves"]
         for row in harness.collect(title, *parts[options.what == "costly"], options, tiny):
             print(row.pop("name") + ":", ", ".join(f"{key} {v:.3g}" for key, v in row.items()))
         return

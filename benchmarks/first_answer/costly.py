@@ -65,7 +65,7 @@ def arm(limited: bool = False) -> Costly:
 
 
 def dosing() -> Costly:
-    """The fit of `docs/functions.md`: two rates through Diffrax, under a cap at all times."""
+    """A fit of two rates through Diffrax, under a cap at all times."""
     import diffrax
 
     times = jnp.linspace(0, 4, 21)

@@ -20,6 +20,8 @@ SOLVERS = {
     "adic": lambda: jaxcon.ADIC(),
     "proximal_gradient": lambda: jaxcon.ProximalGradient(),
 }
+# The values of `compile`. A direct call compiles only a long solve, so it gives counts soonest.
+_RUNS = {"compiled": True, "interpreted": False, "direct": None}
 # A float32 answer is judged in float64, allowing for the rounding of x and of the functions.
 _SINGLE_VIOLATION, _SINGLE_RESIDUAL = 1e-3, 1e-3
 
@@ -37,7 +39,7 @@ def measure(name: str, options: argparse.Namespace) -> Row:
         units = sets.random_units(problem, seed)
         given = keywords | {"x0": x0} if options.rescaled is None else in_units(x0, units)
         with jax.enable_x64(not options.float32):
-            solution = jaxcon.minimize(**given, solver=solver, compile=not options.interpret)
+            solution = jaxcon.minimize(**given, solver=solver, compile=_RUNS[options.run])
             x = np.asarray(solution.x) / units.variables
             return peers.Result(x, int(solution.steps), bool(solution.success))
 
@@ -66,7 +68,7 @@ def measure(name: str, options: argparse.Namespace) -> Row:
     # A start that is not finite compiles the solve and ends it at once.
     compile_time = harness.timed(lambda: ours(np.full_like(problem.x0, np.nan)))[1]
     row = {
-        "jaxcon": record(ours, problem.x0, 1 if options.interpret else 3)
+        "jaxcon": record(ours, problem.x0, 3 if options.run == "compiled" else 1)
         | {"compile": compile_time}
     }
     moved = None if options.moved is None else sets.moved_start(problem, options.moved)
@@ -143,12 +145,12 @@ def main() -> None:
     parser.add_argument("--peers", nargs="*", choices=peers.PEERS, default=[])
     parser.add_argument("--moved", type=int, metavar="SEED", help="also solve from a moved start")
     parser.add_argument("--rescaled", type=int, metavar="SEED", help="also solve in random units")
-    parser.add_argument("--interpret", action="store_true", help="compile nothing")
+    parser.add_argument("--run", choices=_RUNS, default="compiled")
     parser.add_argument("--float32", action="store_true")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     title = f"{options.solver}_{options.set}" + "_float32" * options.float32
-    title += "_rescaled" * (options.rescaled is not None) + "_interpreted" * options.interpret
+    title += "_rescaled" * (options.rescaled is not None) + f"_{options.run}"
     rows = harness.collect(
         title, sets.names(options.set), lambda n: measure(n, options), options, sets.TINY
     )
