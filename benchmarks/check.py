@@ -29,8 +29,8 @@ ARGUMENTS = {
     "reliability.feasibility": ["table4", "systems"],
     "reliability.large": ["large", "control"],
     "reliability.solve": [
-        "primal_dual table3 --interpret --moved 7 --rescaled 11 --peers ipopt slsqp",
-        "primal_dual table3 --interpret --rescaled 11 --report",
+        "primal_dual table3 --run direct --moved 7 --rescaled 11 --peers ipopt slsqp",
+        "primal_dual table3 --run direct --rescaled 11 --report",
     ],
     "training.compare": ["mnist"],
     "training.digits": ["feasible_learning"],

@@ -21,7 +21,7 @@ SOLVERS = {
     "proximal_gradient": lambda: jaxcon.ProximalGradient(),
 }
 # The values of `compile`. A direct call compiles only a long solve, so it gives counts soonest.
-_RUNS = {"compiled": True, "interpreted": False, "direct": None}
+_RUNS = {"compiled": True, "interpreted": False, "direct": "auto"}
 # A float32 answer is judged in float64, allowing for the rounding of x and of the functions.
 _SINGLE_VIOLATION, _SINGLE_RESIDUAL = 1e-3, 1e-3
 

@@ -1,0 +1,321 @@
+"""Rules whose occasion is rare, or comes by the luck of rounding. Each is put in that situation."""
+
+from types import SimpleNamespace
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jaxcon import PrimalDual, Problem, ProjectedLBFGS, Status
+from jaxcon._linalg.kkt import correct_inertia
+from jaxcon._problem import componentwise
+from jaxcon._problem.optimality import Residuals, Tolerance, residuals
+from jaxcon._problem.scaling import Units
+from jaxcon._solvers import stopping
+from jaxcon._solvers.lbfgs import normal
+from jaxcon._solvers.primal_dual import directions, search, supervision, weights
+from jaxcon._solvers.primal_dual.acceptance import Acceptance
+from jaxcon._solvers.primal_dual.state import Filter, Scaled, Settings
+from jaxcon._solvers.primal_dual.subproblem import Direction, Subproblem
+from jaxcon._solvers.protocol import Report
+from tests.problems import close, directly
+
+SOLVER, TOLERANCE = PrimalDual(), Tolerance(1e-8, 1e-6)
+SETTINGS = Settings(TOLERANCE, 4, 0.1, True, None)
+LINE = Problem(lambda x: x @ x, np.ones(2), equality=lambda x: x[0] - 1)
+BOXED = Problem(lambda x: x.sum(), np.full(2, 2.0), (), lambda x: x[0] - x[1], bounds=(1, None))
+
+
+def changed(method, **parts):
+    """A solver's own state, with some fields of its parts replaced."""
+
+    def part(old, fields):
+        given = {k: jnp.asarray(v, getattr(old, k).dtype) for k, v in fields.items()}
+        return old._replace(**given)
+
+    return method._replace(**{k: part(getattr(method, k), v) for k, v in parts.items()})
+
+
+def opened(problem, **parts):
+    """In the user's units, a step after the start."""
+    method = SOLVER.init(problem).method
+    ones = Units.ones(method.iterate.x, len(method.units.rows))
+    return changed(method._replace(units=ones), **parts)
+
+
+def stepped(problem, **parts):
+    state = SOLVER.init(problem)
+    state = state._replace(
+        method=opened(problem, **parts), status=0 * state.status + Status.RUNNING
+    )
+    return SOLVER.step(problem, state)
+
+
+def inspect(function, problem, **parts):
+    """The function of the subproblem and the state."""
+    flat, method = SOLVER._flatten(problem), opened(problem, **parts)
+
+    def run():
+        view = Scaled(flat.prepared(), method.units)
+        point = view.problem.expand(method.iterate.x, view.multipliers(method.iterate))
+        given = method.iterate, method.weights, SETTINGS, jnp.asarray(False), False
+        return function(Subproblem(view, point, *given), method)
+
+    return directly(run)
+
+
+def is_taken(x, value, violation):
+    """On `LINE`: a trial point with this objective, after a step down the second axis."""
+
+    def judge(sub, _):
+        empty = Filter(jnp.full(4, jnp.inf), jnp.full(4, jnp.inf), jnp.inf)
+        down = Direction(jnp.array([0.0, -1.0]), jnp.zeros(1), jnp.zeros(0))
+        acceptance = Acceptance(sub, down, empty, 0.0)
+        return acceptance.judge(1.0, jnp.asarray(value), jnp.array([violation]))[0]
+
+    return inspect(judge, LINE, iterate={"x": x}, weights={"penalty": 1, "reference": [0]})
+
+
+def test_no_fall_in_the_violation_pays_for_a_huge_rise():
+    assert is_taken([2, 0], 1e2, 0.0) and not is_taken([2, 0], 1e5, 0.0)
+
+
+def test_near_feasibility_a_step_that_promised_descent_must_descend():
+    assert is_taken([1 + 1e-5, 1], 1.5, 0.0) and not is_taken([1 + 1e-5, 1], 2.5, 0.0)
+
+
+def test_a_rise_that_the_rounding_of_a_row_explains_is_forgiven():
+    def forgiven(sub, method):
+        still = Direction(jnp.zeros(2), jnp.zeros(1), jnp.zeros(0))
+        return Acceptance(sub, still, method.filter, 0.0).merit_noise
+
+    assert inspect(forgiven, LINE, iterate={"x": [1, 0]}, weights={"reference": [1e6]}) > 1e-10
+
+
+def test_a_step_by_the_filter_lowers_the_ceiling():
+    def ceiling(sub, method):
+        still = Direction(jnp.zeros(2), jnp.zeros(1), jnp.zeros(0))
+        return Acceptance(sub, still, method.filter, 0.0).grown_filter().ceiling
+
+    assert inspect(ceiling, LINE, iterate={"x": [2, 0]}, filter={"ceiling": 100}) == 50
+
+
+def test_a_step_on_a_slope_with_no_curvature_has_a_limited_reach():
+    problem = Problem(lambda x: jnp.logaddexp(0, -x[0]) + 1e-3 * x[0] ** 0, np.array([-50.0]))
+    assert 0 < stepped(problem, iterate={"x": [-50]}).method.iterate.x[0] < 1e6
+
+
+def test_a_step_ends_off_the_bounds():
+    def moved(sub, _):
+        onto = Direction(-jnp.ones(2), jnp.zeros(1), -jnp.ones(2))
+        return search._move(sub, onto, 1.0, False)[0]
+
+    assert np.all(inspect(moved, BOXED, iterate={"x": [2, 2], "gaps": [1, 1]}) > 1)
+
+
+def test_a_dual_stays_within_reach_of_the_barrier_over_its_gap():
+    def duals(sub, _):
+        still = Direction(jnp.zeros(2), jnp.zeros(1), jnp.zeros(2))
+        trial = SimpleNamespace(direction=still, length=1.0, x=sub.iterate.x, gaps=jnp.ones(2))
+        return search._with_duals(sub, trial).duals
+
+    assert inspect(duals, BOXED, iterate={"gaps": [1, 1], "duals": [1e30, 1e30]}).max() <= 1e10
+
+
+def barrier_before_step(barrier, unbalanced=0.0, rounding=0.0):
+    def lowered(sub, method):
+        floors = weights.Floors(1e-9, 1e-8, rounding, 0.0, False)
+        given = sub.view, sub.point, method.iterate, jnp.full(2, unbalanced), method.weights
+        return weights.before_step(*given, floors)[0].barrier
+
+    centred = {"x": [1 + 1e-6] * 2, "gaps": [1e-6] * 2, "duals": [1, 1]}
+    return inspect(lowered, BOXED, iterate=centred, weights={"barrier": barrier})
+
+
+def test_the_barrier_falls_past_several_solved_subproblems_at_once():
+    assert barrier_before_step(0.1) < 1e-3
+
+
+def test_the_barrier_does_not_wait_for_a_gradient_that_is_rounding():
+    assert barrier_before_step(1e-6, 1e-3) == 1e-6 > barrier_before_step(1e-6, 1e-3, 1e-3)
+
+
+def predicted(barrier, **iterate):
+    def predict(sub, _):
+        factor = correct_inertia(sub.system, *jnp.zeros(2), True)[0]
+        aimed, _ = directions.predict(sub, factor, sub.weights.barrier, jnp.asarray(1e-9), True)
+        return aimed.weights.barrier, aimed.targets
+
+    centred = {"x": [1.1, 1.1], "gaps": [0.1, 0.1], "duals": [1, 1], "equality_multipliers": [0]}
+    given = {"barrier": barrier, "reference": iterate.get("equality_multipliers", [0])}
+    return inspect(predict, BOXED, iterate=centred | iterate, weights=given)
+
+
+def test_a_barrier_that_would_hardly_move_stays():
+    wanted, _ = predicted(0.1)
+    assert wanted < 0.01 and predicted(1.5 * wanted)[0] == 1.5 * wanted
+
+
+def test_the_barrier_does_not_fall_ahead_of_the_violation():
+    apart = {"x": [1.2, 1.1], "gaps": [0.2, 0.1], "equality_multipliers": [5]}
+    assert predicted(1.0, **apart)[0] > 0.05
+
+
+def test_a_predictor_that_gets_nowhere_gives_no_corrector():
+    barrier, targets = predicted(0.1, duals=[1e-3, 1e-3])
+    close(targets, barrier)
+
+
+def test_a_penalty_that_had_to_grow_lowers_the_regularisation():
+    least = lambda sub, _: sub.regularisation
+    usual, grown = (
+        inspect(least, LINE, iterate={"x": [1, 0]}, weights={"penalty": p}) for p in (1e3, 1e6)
+    )
+    close(grown, usual / 1e3)
+
+
+def test_later_attempts_have_other_weights():
+    fresh = {"equality_multipliers": [0], "duals": [0, 0]}
+    first, second = (
+        stepped(BOXED, iterate=fresh, attempt={"age": 0, "restarts": k}).method.weights.penalty
+        for k in (3, 4)
+    )
+    assert second > 10 * first
+
+
+def supervised(x, objective=1.0, violation=0.0, infeasibility=0.0, refining=False, **attempt):
+    """On `LINE`, after a step that made no progress."""
+
+    def supervise(sub, method):
+        measured = Residuals(*jnp.array([violation, infeasibility, 1.0]))
+        report = Report.unmeasured(sub.view.problem, sub.iterate.x)._replace(residuals=measured)
+        yes, no = jnp.asarray(True), jnp.asarray(False)
+        events = supervision.Events(
+            yes, no, no, no, jnp.asarray("failures" in attempt), jnp.asarray(refining)
+        )
+        barrier = method.weights.barrier / (1 + refining)
+        after = method._replace(weights=method.weights._replace(barrier=barrier))
+        point = sub.point._replace(objective=jnp.asarray(objective))
+        state, report = supervision.supervise(
+            sub.view, point, after, method, report, events, SETTINGS
+        )
+        return state.attempt, report.status
+
+    return inspect(supervise, LINE, iterate={"x": x}, attempt={"record": 1e-3, "age": 9} | attempt)
+
+
+def test_a_stall_that_bought_a_lower_objective_goes_on_in_place():
+    stalled = {"idle": 99, "mark": [1e-4, 1.0]}
+    assert [supervised([1, 0], f, **stalled)[0].restarts for f in (0.9, 1.0)] == [0, 1]
+
+
+def test_failed_searches_in_a_row_end_an_attempt():
+    assert [supervised([1, 0], failures=count)[0].age for count in (0, 2)] == [10, 0]
+
+
+def test_curvature_that_has_been_followed_often_in_vain_is_taken_for_noise():
+    saddle = Problem(lambda x: x[0] ** 2 + (x[1] ** 2 - 1) ** 2, np.ones(2))
+    first, sixth = (
+        stepped(saddle, iterate={"x": [0, 0]}, attempt={"escapes": count}) for count in (0, 5)
+    )
+    assert first.method.iterate.x[1] != 0 == sixth.method.iterate.x[1]
+
+
+def test_refining_the_barrier_counts_as_progress():
+    assert [supervised([1, 0], refining=flag, idle=9)[0].idle for flag in (True, False)] == [0, 10]
+
+
+def test_an_iterate_that_is_gone_downhill_is_unbounded_only_if_feasible_in_the_users_units():
+    assert supervised([1, 1e19], -1.0)[1] == Status.UNBOUNDED
+    assert supervised([1, 1e19], -1.0, violation=1e15)[1] == Status.RUNNING
+
+
+def measured(constraint, gradient, **units):
+    flat = SOLVER._flatten(LINE)
+    units = Units.ones(flat.start, 1)._replace(**{k: jnp.asarray(v) for k, v in units.items()})
+    given = jnp.zeros(1), jnp.array([constraint]), *[jnp.array([0.0, gradient])] * 2
+    return directly(lambda: residuals(flat, flat.start, *given, units))
+
+
+def test_a_tiny_objective_is_not_stationary_for_being_tiny():
+    assert measured(0.0, 1e-12, objective=1e-12).stationarity > 0.1
+
+
+def test_the_rounding_of_a_huge_row_is_forgiven():
+    assert measured(1e-2, 0.0, rows=[1e14]).infeasibility < 1e-8
+
+
+def test_a_damped_step_is_no_sign_of_convergence(float32):
+    valley = Problem(lambda x: (x[0] - x[1]) ** 2 + 1e-3 * (x.sum() - 2) ** 2, np.float32([1, 2]))
+    state = stepped(valley, iterate={"x": [1.002, 1.002]}, weights={"damping": 1e3})
+    assert not state.done
+
+
+def test_runaway_multipliers_lend_no_curvature_to_excuse_a_gradient():
+    problem = Problem(lambda x: x[0], np.full(1, 2.0), equality=lambda x: (x[0] - 1) ** 2)
+    assert stepped(problem, iterate={"x": [1], "equality_multipliers": [1e20]}).stationarity > 0.1
+
+
+def test_forces_whose_rounding_exceeds_the_tolerance_prove_no_balance():
+    faint = 2.0**-43
+    rows = lambda x: jnp.stack([x[0] - 1, x[0] + faint * x[1] - 1])
+    forces = [1 / faint, -1 / faint]
+    state = stepped(
+        Problem(lambda x: x[1], np.ones(2), equality=rows),
+        iterate={"x": [1, 5], "equality_multipliers": forces},
+        weights={"reference": forces},
+    )
+    assert not state.done
+
+
+def backward_errors(multiplier, constraint, curvature):
+    """At 1, under a gradient of 1, with one inequality whose slope is 1."""
+    flat = SOLVER._flatten(Problem(lambda x: x[0], np.ones(1), inequality=lambda x: -x[0]))
+    one = jnp.ones(1)
+
+    def errors():
+        sizes = componentwise.Sizes(one, one, one[0], curvature * one)
+        given = multiplier * one, constraint * one, one, flat.jacobian(one), sizes, TOLERANCE
+        return componentwise.backward_error(flat, one, *given)
+
+    return directly(errors)
+
+
+def test_a_row_is_measured_against_its_own_terms():
+    close(backward_errors(1.0, 1e-3, 0.0), [1e-3, 0], atol=1e-8)
+
+
+def test_a_slack_row_lends_neither_force_nor_curvature():
+    assert backward_errors(1e6, -1.0, 1e7)[1] > 1
+
+
+def test_a_damped_step_may_hide_a_distance():
+    one = jnp.ones(1)
+    sizes = componentwise.Sizes(one, one, one[0], one)
+    hidden = directly(lambda: componentwise.hidden_error(1e-9 * one, one, sizes, one[0]))
+    close(hidden, 1e-4)
+
+
+def test_the_normal_step_is_damped_after_a_cut_and_freed_after_a_whole_one():
+    def following(length):
+        return directly(lambda: normal.next_damping(jnp.asarray(1.0), length, 1.0))
+
+    assert following(0.1) > 1 > following(1.0)
+
+
+def test_a_normal_step_as_short_as_rounding_is_not_searched_along():
+    solver = ProjectedLBFGS()
+    problem = Problem(lambda x: x[1] ** 2, np.ones(2), equality=lambda x: x[0] - 1 + 1e-17)
+    assert solver.step(problem, solver.init(problem)).method.damping == 0
+
+
+def test_a_first_order_solve_that_crawls_stops_at_an_acceptable_point():
+    assert [stopping.is_converged(1e-7, idle, TOLERANCE) for idle in (5, 50)] == [False, True]
+
+
+def test_the_radius_halves_after_a_step_that_left_the_constraints_behind():
+    solver = ProjectedLBFGS()
+    state = solver.init(LINE)
+    method = state.method._replace(x=jnp.array([2.0, 1.0]), radius=jnp.asarray(10.0))
+    method = changed(method, previous={"tangential": 1, "normal": 0, "promise": 0, "x": [1, 1]})
+    assert solver.step(LINE, state._replace(method=method)).method.radius == pytest.approx(0.5)
