@@ -41,7 +41,7 @@ def for_a100(function: Callable[..., Any], *arguments: Any) -> Any:
         devices = topologies.get_topology_desc(
             "a100", "cuda", target_config=_A100, topology="1x1x1"
         ).devices
-    place = jax.sharding.SingleDeviceSharding(devices[0])
+    place = jax.sharding.make_single_device_sharding(devices[0])
     shapes = jax.tree.map(
         lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=place), arguments
     )

@@ -97,14 +97,3 @@ def test_a_normal_step_on_a_flat_row_has_a_limited_reach():
     solution = minimize(lambda x: x @ x, [-40.0, 0.0], (), row, solver=ProjectedLBFGS())
     assert solution.success
     close(solution.x, [np.log(2), 0], atol=1e-5)
-
-
-def test_a_normal_step_that_met_a_nan_is_not_repeated():
-    solution = minimize(
-        lambda x: x[1] ** 2 - jnp.sqrt(x[0]),
-        [1.0, 1.0],
-        equality=lambda x: 2 * x[0] + x[1] ** 3 + 1,
-        solver=ProjectedLBFGS(),
-        max_steps=20,
-    )
-    assert solution.violation < 2

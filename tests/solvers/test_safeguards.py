@@ -12,8 +12,9 @@ from jaxcon._problem import componentwise
 from jaxcon._problem.optimality import Residuals, Tolerance, residuals
 from jaxcon._problem.scaling import Units
 from jaxcon._solvers import stopping
+from jaxcon._solvers.first_order import linearize
 from jaxcon._solvers.lbfgs import normal
-from jaxcon._solvers.primal_dual import directions, search, supervision, weights
+from jaxcon._solvers.primal_dual import directions, measurement, search, supervision, weights
 from jaxcon._solvers.primal_dual.acceptance import Acceptance
 from jaxcon._solvers.primal_dual.state import Filter, Scaled, Settings
 from jaxcon._solvers.primal_dual.subproblem import Direction, Subproblem
@@ -51,9 +52,9 @@ def stepped(problem, **parts):
     return SOLVER.step(problem, state)
 
 
-def inspect(function, problem, **parts):
+def inspect(function, problem, flat=None, **parts):
     """The function of the subproblem and the state."""
-    flat, method = SOLVER._flatten(problem), opened(problem, **parts)
+    flat, method = flat or SOLVER._flatten(problem), opened(problem, **parts)
 
     def run():
         view = Scaled(flat.prepared(), method.units)
@@ -101,7 +102,7 @@ def test_a_step_by_the_filter_lowers_the_ceiling():
 
 
 def test_a_step_on_a_slope_with_no_curvature_has_a_limited_reach():
-    problem = Problem(lambda x: jnp.logaddexp(0, -x[0]) + 1e-3 * x[0] ** 0, np.array([-50.0]))
+    problem = Problem(lambda x: jnp.logaddexp(0, -x[0]), np.array([-50.0]))
     assert 0 < stepped(problem, iterate={"x": [-50]}).method.iterate.x[0] < 1e6
 
 
@@ -268,6 +269,53 @@ def test_forces_whose_rounding_exceeds_the_tolerance_prove_no_balance():
     assert not state.done
 
 
+def test_the_tilt_of_a_slack_lends_no_curvature_to_excuse_a_gradient():
+    problem = Problem(lambda x: x[0], np.ones(2), inequality=lambda x: -x[0] * x[1])
+    flat, method = SOLVER._flatten(problem), opened(problem, weights={"barrier": 0.1})
+    x, tilt = jnp.array([1.0, 1e36]), jnp.array([-1e-6])
+
+    def forgiven():
+        given = flat.expand(x, tilt), x, 0 * tilt, TOLERANCE, jnp.asarray(True)
+        return measurement.measure(flat, method, *given).report.rounding[0]
+
+    assert directly(forgiven) < 1
+
+
+def test_a_slope_that_a_shifted_step_leaves_is_no_rounding():
+    """The walls of this valley are so steep that their rounding would excuse its slope."""
+    valley = Problem(lambda x: 1e16 * (x[0] - x[1]) ** 2 + x.sum(), np.ones(2))
+    assert not stepped(valley, iterate={"x": [1, 1]}).done
+
+
+def test_a_rise_that_cancelling_terms_explain_is_forgiven():
+    """The objective is zero at its minimum, but for an error such as its terms could leave."""
+    problem = Problem(lambda x: jnp.cosh(x[0] - 30) - 1 + 1e-14 * (x[0] < 30 + 1e-9), np.ones(1))
+    close(stepped(problem, iterate={"x": [30 + 1e-7]}).method.iterate.x, 30, rtol=1e-12)
+
+
+def test_the_penalty_rises_once_many_multipliers_have_outgrown_it():
+    def steered(sub, _):
+        newton = Direction(jnp.zeros(2), jnp.array([-250.0]), jnp.zeros(0))
+        outcome, no = SimpleNamespace(cut=1.0, room=1.0), jnp.asarray(False)
+        return weights.steered_penalty(sub, newton, outcome, jnp.zeros(2), 0.0, no, no)
+
+    given = {"penalty": 1e3, "reference": [0]}
+    point = {"x": [2, 0], "equality_multipliers": [750]}
+    assert inspect(steered, LINE, iterate=point, weights=given) > 1e3
+
+
+def test_the_host_is_given_no_slack_that_is_wholly_stiff():
+    problem = Problem(lambda x: x @ x, np.ones(2), inequality=lambda x: 1 - x[0])
+    flat = PrimalDual(linear_solver="sparse")._flatten(problem)
+    stiff = {"x": [1, 0], "gaps": [1e-20], "duals": [1]}
+
+    def regularisation(sub, _):
+        return sub.system.dual
+
+    found = inspect(regularisation, problem, flat, iterate=stiff, weights={"penalty": 1e7})
+    assert found >= 1e-10
+
+
 def backward_errors(multiplier, constraint, curvature):
     """At 1, under a gradient of 1, with one inequality whose slope is 1."""
     flat = SOLVER._flatten(Problem(lambda x: x[0], np.ones(1), inequality=lambda x: -x[0]))
@@ -303,10 +351,24 @@ def test_the_normal_step_is_damped_after_a_cut_and_freed_after_a_whole_one():
     assert following(0.1) > 1 > following(1.0)
 
 
-def test_a_normal_step_as_short_as_rounding_is_not_searched_along():
+def test_a_normal_step_as_short_as_rounding_is_taken_whole():
     solver = ProjectedLBFGS()
     problem = Problem(lambda x: x[1] ** 2, np.ones(2), equality=lambda x: x[0] - 1 + 1e-17)
-    assert solver.step(problem, solver.init(problem)).method.damping == 0
+    flat, method = solver._flatten(problem), solver.init(problem).method
+
+    def share():
+        point = linearize(flat, method.x, None)
+        return normal.normal_step(flat, method, point, "gauss_newton", jnp.asarray(True)).share
+
+    assert directly(share) == 1
+
+
+def test_a_normal_step_that_met_a_nan_is_damped():
+    solver = ProjectedLBFGS()
+    problem = Problem(lambda x: -jnp.sqrt(x[0]), np.ones(2), equality=lambda x: x.sum() - 1)
+    state = solver.init(problem)
+    beyond = state._replace(method=state.method._replace(x=-jnp.ones(2)))
+    assert solver.step(problem, beyond).method.damping > 1e-3 > state.method.damping
 
 
 def test_a_first_order_solve_that_crawls_stops_at_an_acceptable_point():

@@ -1,20 +1,24 @@
-"""States that the first release pickled, with the paths by which Orbax names their arrays.
-
-Never write the file again.
-"""
+"""States that the releases stored. Never write those files again."""
 
 import pickle
 from pathlib import Path
 
+import equinox as eqx
 import jax
+import numpy as np
+import orbax.checkpoint as orbax
 
 from jaxcon import optim
 from tests.optim.optimizers import OPTIMIZERS, start
+from tests.problems import close
+from tests.solvers.saved_solvers import ANSWERS, SOLVES
 
 SAVED = Path(__file__).parent.parent / "saved" / "first_release.pickle"
+SECOND = SAVED.parent / "second_release"
 
 
 def test_pickles_load_and_fields_keep_their_names(float32):
+    """Those of the first release, each with the paths by which Orbax names its arrays."""
     states = pickle.loads(SAVED.read_bytes())
     assert len(states) == 13
     for name, (state, paths) in states.items():
@@ -25,3 +29,24 @@ def test_pickles_load_and_fields_keep_their_names(float32):
                 fresh = OPTIMIZERS["constrain_stochastic"]().init(start())
                 state = optim.migrate(lambda _, state=state: state, (start(), fresh), start())
             assert jax.tree.structure(state[1]) == jax.tree.structure(blank), name
+
+
+def test_the_solver_states_of_the_second_release_open_and_resume():
+    def not_empty(tree):  # Orbax stores no empty array.
+        return jax.tree.map(lambda leaf: leaf if leaf.size else None, tree)
+
+    like = {name: solver.init(problem) for name, (solver, problem) in SOLVES.items()}
+    states = pickle.loads((SECOND / "solvers.pickle").read_bytes())
+    with orbax.StandardCheckpointer() as checkpointer:
+        by_orbax = checkpointer.restore(SECOND / "solvers_orbax", not_empty(like))
+    jax.tree.map(np.testing.assert_array_equal, by_orbax, not_empty(states))
+    by_equinox = eqx.tree_deserialise_leaves(SECOND / "solvers.eqx", like)
+    jax.tree.map(np.testing.assert_array_equal, by_equinox, states)
+    for name, (solver, problem) in SOLVES.items():
+        state = states[name]
+        assert state.steps == 3 and not state.done
+        while not state.done:
+            state = solver.step(problem, state)
+        found = solver.solution(problem, state)
+        assert found.success, name
+        close(found.x, ANSWERS.get(name, np.array([2, 1, 2]) / 3), atol=1e-4)
