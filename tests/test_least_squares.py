@@ -231,3 +231,32 @@ def test_scipy_scripts_get_scipys_answers(module):
         close(ours[name], theirs[name], atol=1e-5)
     with pytest.raises(RuntimeError, match="Optimal parameters not found"):
         jaxcon.scipy.curve_fit(model, TIMES, y, maxfev=2)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_parameter_that_a_bound_has_cut_off_is_not_taken_as_fixed(dtype):
+    """Two binding sites that share a capacity, fitted to data with one."""
+    c = np.logspace(-2, 2, 30, dtype=dtype)
+    site = lambda q, k: q * k * c / (1 + k * c)
+    wiggle = dtype(0.02 * np.sin(7.0 * np.arange(30)))
+    y = site(2.5, 1.3) - c / 1000 + wiggle
+    both = least_squares(
+        lambda p: site(p[0], p[1]) + site(p[2], p[3]) - y,
+        dtype([1, 3, 1, 1]),
+        equality=lambda p: p[0] + p[2] - 3,
+        bounds=(0, None),
+    )
+    q, k = least_squares(lambda p: site(*p) - y, dtype([1, 1])).standard_errors
+    close(both.standard_errors, [q, k, q, 0], rtol=1e-2)
+
+    blank = lambda p: p["height"] * jnp.exp(-p["rate"] * c) + 0.1 + wiggle
+    fit = least_squares(blank, {"height": dtype(1), "rate": dtype(1)}, bounds=(0, 5))
+    assert fit.standard_errors == {"height": 0, "rate": np.inf}
+    assert "determine x['rate']" in fit.message and "± inf" in str(fit).splitlines()[-1]
+
+
+def test_a_failed_fit_points_to_missing_data():
+    y = np.array([1.0, np.nan, 3.0])
+    message = least_squares(lambda p: p * np.arange(3) - y, 1.0).message
+    assert "residual[1]" in message and "`mask`" in message
+    assert "shape (3, 3)" in least_squares(lambda p: jnp.exp(p) - np.eye(3), 9, max_steps=1).message

@@ -174,8 +174,8 @@ def _broadcast(value: Any, shape: tuple[int, ...], name: str) -> Any:
         return (np if isinstance(value, np.ndarray) else jnp).broadcast_to(value, shape)
     except (ValueError, TypeError):
         raise ValueError(
-            f"{name} has shape {value.shape}, which does not broadcast to the shape {shape} of "
-            "its variables. Give a scalar or an array of their shape."
+            f"{name} has shape {value.shape}, which does not broadcast to the shape {shape} "
+            "that it applies to. Give a scalar or an array of that shape."
         ) from None
 
 

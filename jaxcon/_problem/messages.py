@@ -3,6 +3,7 @@
 from collections import Counter
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 
@@ -10,6 +11,7 @@ from jaxcon._problem.layout import entry_names
 from jaxcon._problem.status import Status
 
 _SHOWN = 3  # Rows, functions or members of a batch: enough to show a pattern in one line.
+_SHOWN_ENTRIES = 8  # Of x: a few lines.
 _TRACED = "The solution is traced, so it has no message yet. Return it from jit or vmap first."
 
 _ACCOUNTS = {
@@ -65,6 +67,8 @@ def message(solution: Any) -> str:
         errors = jax.tree.map(np.isinf, getattr(solution, "standard_errors", None))
         if names := ", ".join(name for name, _ in _worst({"x": errors})):
             note += f" The data do not determine {names}."
+        if hasattr(solution, "residual") and not solution.success:
+            note += _about_residual(solution)
         return _explain(solution, ()) + note
     counts = Counter(map(_word, np.ravel(solution.status)))
     tally = ", ".join(f"{count} {word}" for word, count in counts.most_common())
@@ -73,6 +77,16 @@ def message(solution: Any) -> str:
     for index in np.argwhere(~success)[:_SHOWN]:
         lines.append(f"Member {index.tolist()}: {_explain(solution, tuple(index))}")
     return "\n".join(lines)
+
+
+def _about_residual(fit: Any) -> str:
+    """Two common slips: data that broadcast, and missing data with no mask."""
+    shapes = ", ".join(str(np.shape(leaf)) for leaf in jax.tree.leaves(fit.residual)[:_SHOWN])
+    faults = _worst({"residual": jax.tree.map(lambda leaf: ~np.isfinite(leaf), fit.residual)})
+    if not faults or np.isfinite(fit.objective):
+        return f" The residual has the shape {shapes}."
+    names = ", ".join(name for name, _ in faults)
+    return f" Not finite: {names}. For missing data, pass `mask`, False at those points."
 
 
 def account(status: Status) -> str:
@@ -92,8 +106,19 @@ def summary(solution: Any) -> str:
     leaves, errors = jax.tree.leaves(solution.x), getattr(solution, "standard_errors", None)
     if len(leaves) == 1 and not np.ndim(solution.status):
         for name, leaf in zip(("x", "±"), [*leaves, *jax.tree.leaves(errors)], strict=False):
-            shown = np.array2string(np.asarray(leaf), precision=6, threshold=8, prefix=" " * 15)
+            shown = np.array2string(
+                np.asarray(leaf), precision=6, threshold=_SHOWN_ENTRIES, prefix=" " * 15
+            )
             lines.append(f"  {name:<13}{shown}")
+    elif errors is not None and not np.ndim(solution.status):
+        arrays = filter(eqx.is_inexact_array, leaves)
+        pairs = list(zip(jax.tree.leaves_with_path(errors), arrays, strict=True))
+        for (path, error), leaf in pairs[:_SHOWN_ENTRIES]:
+            value, spread = (
+                np.array2string(np.asarray(a), precision=digits, threshold=_SHOWN_ENTRIES)
+                for a, digits in ((leaf, 6), (error, 3))
+            )
+            lines.append(f"  {'x' + jax.tree_util.keystr(path):<12} {value} ± {spread}")
     return "\n".join(lines)
 
 

@@ -7,8 +7,8 @@ from jax import Array
 
 from jaxcon._arrays import Scalar, ratio
 
-# The means forget at these rates, so they span about 15 and 50 steps.
-_RECENT_RATE, _MEAN_RATE = 0.07, 0.02
+# The means forget at these rates, so they span about 15, 50 and 500 steps.
+_RECENT_RATE, _MEAN_RATE, _SLOW_RATE = 0.07, 0.02, 0.002
 # Second moments are noisier, and span about 100.
 _MOMENT_RATE = 0.01
 
@@ -21,6 +21,7 @@ class Estimates(NamedTuple):
     last: Array
     recent: Array  # For the controller. It follows more closely the less noise there is.
     mean: Array
+    slow: Array  # It shows a lasting violation that the noise hides from `mean`.
     noise: Array  # The variance of one batch's value.
     drift: Array  # The mean square by which `mean` has trailed the true value.
 
@@ -49,6 +50,7 @@ def observe(old: Estimates, values: Array, calm: Array) -> Estimates:
         last=jnp.where(usable, values, old.last),
         recent=blend(old.recent, values, rate, seen, usable),
         mean=blend(old.mean, values, 0.0, presence, usable),
+        slow=blend(old.slow, values, _SLOW_RATE, seen, usable),
         noise=blend(old.noise, (values - old.last) ** 2 / 2, _MOMENT_RATE, old.seen, later),
         drift=blend(old.drift, trailing, _MOMENT_RATE, old.seen, later),
     )
@@ -60,3 +62,9 @@ def standard_error(estimates: Estimates) -> Array:
     return jnp.where(
         estimates.seen > 1, jnp.sqrt(sampling + jnp.maximum(estimates.drift, 0)), jnp.inf
     )
+
+
+def slow_standard_error(estimates: Estimates) -> Array:
+    """Of `slow`, if the value has not changed."""
+    batches = jnp.minimum(estimates.seen, 1 / _SLOW_RATE)
+    return standard_error(estimates) * jnp.sqrt(ratio(estimates.presence, batches, 1.0))

@@ -32,7 +32,8 @@ class MinibatchDiagnostics(Diagnostics):
         standard_error: That of `violation`, from the batches' noise and the model's movement.
         values: Each row's mean over about the last 50 steps.
         standard_errors: Those of `values`.
-        unmet: Whether each row is clearly violated. One that stays so cannot be met.
+        unmet: Whether each row is clearly violated, now or over the last 500 steps with no sign of
+            recovery. False does not prove that a row holds: see its standard error.
         examples: The `Examples` of each `indexed` constraint, in the order of the pytree.
     """
 
@@ -110,7 +111,12 @@ def _with_estimates(report: Diagnostics, memory: Sampled) -> MinibatchDiagnostic
     means = jnp.where(estimates.seen > 0, estimates.mean, jnp.nan)
     errors = _estimates.standard_error(estimates)
     outside = jnp.where(free, jnp.abs(means), means)
-    least = jnp.maximum(_SIGNIFICANT * errors, _NOTICEABLE * jnp.sqrt(controller.run_square))
+    noticeable = _NOTICEABLE * jnp.sqrt(controller.run_square)
+    unmet = outside > jnp.maximum(_SIGNIFICANT * errors, noticeable)
+    # Or it has long been outside, and the last steps show no recovery.
+    side = jnp.where(free, jnp.sign(estimates.slow), 1)
+    lasting = side * estimates.slow > _SIGNIFICANT * _estimates.slow_standard_error(estimates)
+    unmet |= lasting & (side * means > jnp.maximum(side * estimates.slow - 2 * errors, noticeable))
 
     def named(entries: Array, other: Any) -> RowMultipliers:
         whole = jnp.full(layout.size, other, entries.dtype)
@@ -126,7 +132,7 @@ def _with_estimates(report: Diagnostics, memory: Sampled) -> MinibatchDiagnostic
         jnp.where(jnp.isnan(error), jnp.inf, error),
         named(means, jnp.nan),
         named(errors, jnp.nan),
-        named(outside > least, False),
+        named(unmet, False),
         memory.examples,
     )
     return MinibatchDiagnostics.tree_unflatten(None, (violation, *report[1:], *extras))

@@ -137,12 +137,15 @@ def _checked(constraints: Constraints, terms: Terms | None, validation: Any) -> 
         raise ValueError(
             "`update` got `terms`, but the optimizer was made with no example of them."
         )
-    if constraints.terms is not None and (
-        terms is None or check_terms("`terms`", terms).probe is None
-    ):
+    if constraints.terms is not None and terms is None:
         raise ValueError(
             "This optimizer needs what `found, grads = jaxcon.optim.value_and_grad(...)(...)` "
             "gives: call `update(grads, state, params, terms=found)`."
+        )
+    if terms is not None and check_terms("`terms`", terms).probe is None:
+        raise ValueError(
+            "`terms` did not come from `jaxcon.optim.value_and_grad`. Use that in place of your "
+            "own `grad`, since the gradient must include the constraints."
         )
     return terms and dataclasses.replace(terms, aux=None)
 

@@ -212,3 +212,14 @@ def test_a_long_run_at_a_constant_rate_keeps_its_mean():
     make = constrain(optax.adam(3e-3))
     path = one_pass(make, terms, jnp.zeros(()), normal(100_000, 2), lambda w, _: w)[2]
     assert path[50_000:].std() < 0.4 and abs(path[50_000:].mean() - 1) < 0.05
+
+
+def test_a_lasting_violation_is_seen_through_noise_that_hides_it_from_fifty_steps():
+    def terms(w, noise):
+        rows = {"out": 0.25 + w**2 + noise[0], "in": w**2 - 0.05 + noise[1]}
+        return optim.Terms((w - 1) ** 2, equality=noise[2] - 0.25, inequality=rows)
+
+    record = lambda _, state: optim.diagnostics(state).unmet
+    *_, unmet = one_pass(constrain(adam(1500)), terms, jnp.zeros(()), normal(1500, 3), record)
+    assert unmet.inequality["out"][-500:].mean() > 0.8 and unmet.equality[-500:].mean() > 0.8
+    assert unmet.inequality["in"][-500:].mean() < 0.05

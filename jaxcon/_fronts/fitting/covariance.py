@@ -2,7 +2,7 @@
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxcon._arrays import epsilon, ratio
 from jaxcon._linalg.matrix import product
@@ -12,17 +12,20 @@ from jaxcon._solvers.conclusion import Point
 
 # A singular value is rounding below this many ulps of the largest, times the root of the height.
 _RANK_ULPS = 4
+# A parameter on its bound is within this share of its size from it. One that has ceased to matter
+# would pass a test by its multiplier alone, from any distance.
+_NEAR = 1e-2
 
 
 def covariance(problem: FlatProblem, point: Point, known_variance: bool) -> Array:
     """A parameter that is not determined has an infinite variance, and NaN for its covariances."""
     squares, x = problem.squares, point.x
     assert squares is not None
-    slopes, residuals = jax.jacfwd(lambda x: (squares.present(x),) * 2, has_aux=True)(x)
+    slopes, residuals, pinned = _linearize(problem, squares, point)
     jacobian = slopes * jnp.sqrt(squares.weights)[:, None]
-    # In these units every column has length 1, so that the rank does not depend on the user's.
-    units = ratio(1.0, jnp.linalg.norm(jacobian, axis=0), 1.0)
-    free = _along_constraints(problem, point, units)
+    rows = jnp.where(pinned, 0, problem.jacobian(x).dense())
+    units = _units(jacobian, rows)
+    free = _along_constraints(problem, point, pinned, rows * units)
     values, directions = _spectrum(product(jacobian * units, free))
     seen = jnp.where(values[:, None] > 0, directions, 0)
     spread = directions * ratio(1.0, values)[:, None] * units
@@ -32,12 +35,47 @@ def covariance(problem: FlatProblem, point: Point, known_variance: bool) -> Arra
     if squares.loss != "linear" or not known_variance:
         matrix *= _variance(squares, residuals, jnp.sum(values > 0))
     unseen = jnp.diag(free) - jnp.sum(seen**2, axis=0) > epsilon(x) ** 0.5
-    held = jnp.diag(free) < epsilon(x)
+    held = jnp.linalg.norm(free, axis=0) < _RANK_ULPS * epsilon(x) * len(x)
     unseen |= jnp.isinf(jnp.diag(matrix))
     matrix = jnp.where(
         held | held[:, None], 0, jnp.where(unseen | unseen[:, None], jnp.nan, matrix)
     )
     return jnp.where(jnp.diag(unseen & ~held), jnp.inf, matrix)
+
+
+def _linearize(problem: FlatProblem, squares: Squares, point: Point) -> tuple[Array, Array, Array]:
+    """The residuals' Jacobian, their values, and which parameters are on their bounds.
+
+    A bound is active if its multiplier would carry x further than the gap that is left to it. A
+    column that vanishes once those gaps are closed, as a rate's does with its amplitude, is zero.
+    """
+    sizes = jnp.maximum(jnp.abs(point.x), jnp.where(problem.x0 == 0, 1, jnp.abs(problem.x0)))
+
+    def onto_bounds(x: Array, _: None) -> tuple[Array, tuple[Array, Array, Array]]:
+        slopes, residuals = jax.jacfwd(lambda x: (squares.present(x),) * 2, has_aux=True)(x)
+        curvatures = jnp.sum(slopes**2 * squares.weights[:, None], axis=0)
+
+        def is_active(multipliers: Array, gaps: Array) -> Array:
+            return (multipliers > curvatures * gaps) & (gaps <= _NEAR * sizes)
+
+        below = is_active(point.lower, x - problem.lower)
+        above = is_active(point.upper, problem.upper - x)
+        pinned = below | above | (problem.lower == problem.upper)
+        moved = jnp.where(below, problem.lower, jnp.where(above, problem.upper, x))
+        return moved, (slopes, residuals, pinned)
+
+    _, (slopes, residuals, pinned) = lax.scan(onto_bounds, point.x, length=1 + problem.has_bounds)
+    return jnp.where(jnp.all(slopes[-1] == 0, axis=0), 0, slopes[0]), residuals[0], pinned[0]
+
+
+def _units(jacobian: Array, rows: Array) -> Array:
+    """In these every column has length 1, so that the rank does not depend on the user's.
+
+    A parameter with no column gets one in which it weighs as much as the others in its rows.
+    """
+    units = ratio(1.0, jnp.linalg.norm(jacobian, axis=0))
+    shares = ratio(jnp.abs(rows), jnp.linalg.norm(rows * units, axis=1, keepdims=True))
+    return jnp.where(units > 0, units, ratio(1.0, jnp.max(shares, axis=0, initial=0.0), 1.0))
 
 
 def _spectrum(matrix: Array) -> tuple[Array, Array]:
@@ -47,18 +85,15 @@ def _spectrum(matrix: Array) -> tuple[Array, Array]:
     return jnp.where(values > rounding, values, 0), directions
 
 
-def _along_constraints(problem: FlatProblem, point: Point, units: Array) -> Array:
-    """The projector on the moves that keep the active rows and bounds.
+def _along_constraints(problem: FlatProblem, point: Point, pinned: Array, rows: Array) -> Array:
+    """The projector on the moves that keep the active bounds and rows. `rows` is their Jacobian.
 
-    One is active if its multiplier would carry x further than the gap that is left to it.
+    A row is active if its multiplier would carry x further than the gap that is left to it.
     """
     x = point.x
-    pinned = point.lower * units**2 > x - problem.lower
-    pinned |= (point.upper * units**2 > problem.upper - x) | (problem.lower == problem.upper)
     free = jnp.diag((~pinned).astype(x.dtype))
     if not problem.num_rows:
         return free
-    rows = jnp.where(pinned, 0, problem.jacobian(x).dense() * units)
     lengths = jnp.linalg.norm(rows, axis=1)
     active = problem.is_equality | (point.multipliers * lengths**2 > -problem.constraints(x))
     values, normals = _spectrum(jnp.where(active[:, None], rows * ratio(1.0, lengths)[:, None], 0))
