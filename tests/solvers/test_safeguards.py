@@ -16,7 +16,7 @@ from jaxcon._solvers.first_order import linearize
 from jaxcon._solvers.lbfgs import normal
 from jaxcon._solvers.primal_dual import directions, measurement, search, supervision, weights
 from jaxcon._solvers.primal_dual.acceptance import Acceptance
-from jaxcon._solvers.primal_dual.state import Filter, Scaled, Settings
+from jaxcon._solvers.primal_dual.state import Filter, Scaled, Settings, turn
 from jaxcon._solvers.primal_dual.subproblem import Direction, Subproblem
 from jaxcon._solvers.protocol import Report
 from tests.problems import close, directly
@@ -220,6 +220,11 @@ def test_curvature_that_has_been_followed_often_in_vain_is_taken_for_noise():
         stepped(saddle, iterate={"x": [0, 0]}, attempt={"escapes": count}) for count in (0, 5)
     )
     assert first.method.iterate.x[1] != 0 == sixth.method.iterate.x[1]
+
+
+def test_a_bold_attempt_that_fails_is_followed_by_a_cautious_one_from_the_start():
+    view = Scaled(SOLVER._flatten(BOXED), opened(BOXED).units)
+    assert [turn(view, jnp.int32(count), SETTINGS) for count in range(3)] == [0, 0, 1]
 
 
 def test_refining_the_barrier_counts_as_progress():

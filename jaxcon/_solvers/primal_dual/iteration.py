@@ -93,7 +93,7 @@ def advance(
             x,
             point,
             curvatures,
-            supervision.distrusts_units(state.attempt, settings),
+            supervision.distrusts_units(view, state.attempt, settings),
         )
         return open_attempt(problem, state, point, units, warm, settings)
 

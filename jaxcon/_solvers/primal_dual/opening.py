@@ -17,6 +17,7 @@ from jaxcon._solvers.primal_dual.state import (
     Scaled,
     Settings,
     Weights,
+    turn,
 )
 from jaxcon._solvers.protocol import WarmStart
 
@@ -96,7 +97,7 @@ def open_attempt(
     unbalanced = jnp.where(view.movable, unbalanced + (upper - lower) * per_variable, 0)
     error = finite_or(jnp.maximum(largest(unbalanced), problem.violation(point.constraints)), 1.0)
     near = jnp.clip(_WARM_SHARE * error, view.by_precision(_LEAST_WARM_BARRIER), BARRIER)
-    phase = (state.attempt.restarts % _CYCLE).astype(x.dtype)
+    phase = (turn(view, state.attempt.restarts, settings) % _CYCLE).astype(x.dtype)
     barrier = jnp.where(warm, near, settings.first_barrier * _BARRIER_FACTOR**phase)
     # The penalty must exceed the norm of all the duals, where the precision leaves room for that.
     bold = (state.attempt.is_first & settings.adaptive).astype(x.dtype)

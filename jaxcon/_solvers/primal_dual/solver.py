@@ -35,7 +35,7 @@ class PrimalDual(Solver):
             factorises a band with a border on the device, and "sparse" any pattern on the host.
             A lineax solver gets the dense system, with the rows eliminated.
         hessian: "exact", or "bfgs" for functions with no second derivative. BFGS is dense.
-        restarts: How many more attempts, from points near x0, to make before reporting a failure.
+        restarts: How many more attempts, from x0 and near it, to make before reporting a failure.
     """
 
     hessian: str = eqx.field(static=True, default="exact", kw_only=True)

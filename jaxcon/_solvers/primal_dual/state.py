@@ -169,3 +169,9 @@ class Scaled:
     def values(self, x: Array) -> tuple[Array, Array]:
         objective, constraints = self.problem.values(x * self.units.variables)
         return objective / self.units.objective, constraints / self.units.rows
+
+
+def turn(view: Scaled, restarts: Array, settings: Settings) -> Array:
+    """The number of a start. After a bold attempt, x0 has a second, cautious one."""
+    again = settings.adaptive & (view.num_gaps > 0)
+    return jnp.maximum(restarts - again.astype(restarts.dtype), 0)

@@ -20,6 +20,7 @@ from jaxcon._solvers.primal_dual.state import (
     PrimalDualState,
     Scaled,
     Settings,
+    turn,
 )
 from jaxcon._solvers.primal_dual.weights import most_penalty
 from jaxcon._solvers.protocol import Report
@@ -49,10 +50,11 @@ class Events(NamedTuple):
     unresolved: Array  # The residuals are small in norm, but not relative to each component.
 
 
-def distrusts_units(attempt: Attempt, settings: Settings) -> Array:
+def distrusts_units(view: Scaled, attempt: Attempt, settings: Settings) -> Array:
     """Whether the next attempt ignores the user's units: after a feasible stall, and in turns."""
     stalled = attempt.mark[0] <= _NEARLY_FEASIBLE * settings.tolerance.accept
-    return stalled | ((attempt.restarts > 0) & (attempt.restarts % 2 == 0))
+    number = turn(view, attempt.restarts, settings)
+    return stalled | ((number > 0) & (number % 2 == 0))
 
 
 def supervise(
@@ -127,7 +129,7 @@ def supervise(
 
     def scattered(_: Array) -> Array:
         """Further with each restart, but within each variable's box."""
-        count = (attempt.restarts + 1).astype(size.dtype)
+        count = turn(view, attempt.restarts + 1, settings).astype(size.dtype)
         spread = jnp.maximum(jnp.abs(problem.start), view.units.variables)
         spread = jnp.minimum(_FIRST_SPREAD * count**2 * spread, (problem.upper - problem.lower) / 2)
         moved = problem.start + spread * scatter_pattern(problem.start, count)
