@@ -4,13 +4,23 @@ import itertools
 import os
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# It only labels the compiled operations with their Python stacks, which are deep under pytest.
+os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
 
 import jax
 import pytest
 
 jax.config.update("jax_enable_x64", True)
 # Tracing makes millions of objects, and the collector would take a quarter of the time.
-gc.set_threshold(50_000)
+gc.set_threshold(1_000_000)
+
+
+@pytest.fixture(autouse=True)
+def _collect_once():
+    """What outlives a test is mostly JAX's caches, which the collector need not walk again."""
+    yield
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture
@@ -29,6 +39,7 @@ def _free_compiled_code():
     yield
     if next(_finished_modules) % 12 == 0:
         jax.clear_caches()
+        gc.unfreeze()
 
 
 @pytest.fixture(params=["globally", "in a context"])

@@ -140,5 +140,5 @@ def _solves_on_explicit_and_manual_axes(jaxcon, points):
 
 
 if __name__ == "__main__":
-    gc.set_threshold(50_000)  # As in `conftest`.
+    gc.set_threshold(1_000_000)  # As in `conftest`.
     _main(*sys.argv[1:])

@@ -144,8 +144,8 @@ def _checked(constraints: Constraints, terms: Terms | None, validation: Any) -> 
         )
     if terms is not None and check_terms("`terms`", terms).probe is None:
         raise ValueError(
-            "`terms` did not come from `jaxcon.optim.value_and_grad`. Use that in place of your "
-            "own `grad`, since the gradient must include the constraints."
+            "`terms` did not come from `jaxcon.optim.value_and_grad(...)`. Use that in place of "
+            "your own `grad`, since the gradient must include the constraints."
         )
     return terms and dataclasses.replace(terms, aux=None)
 
