@@ -66,6 +66,12 @@ def test_a_batch_and_its_derivatives_agree_with_dense_ones(dense, dtype, accurac
         close(ours, theirs, rtol=accuracy, atol=accuracy)
 
 
+def test_a_batch_that_is_differentiated_in_chunks_has_the_same_derivatives(dense):
+    function, inputs = gradients("banded", np.resize(FIRST, (131, 2)), compile=False)
+    for ours, theirs in zip(function(*inputs)[0], dense[0], strict=True):
+        close(ours, np.resize(theirs, ours.shape), rtol=1e-5, atol=1e-5)
+
+
 def test_the_stages_and_the_border_are_found():
     found = PrimalDual().structure(Problem(**pendulum(FIRST[0])))
     assert (found.storage, found.derivatives, found.border) == ("banded", "elements", (1, 1))

@@ -1,11 +1,17 @@
 """How the members of a batch step together: how many at a time, and along which axis."""
 
-import jax
-import numpy as np
+from collections.abc import Callable
 
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcon._arrays import PyTree, take
 from jaxcon._linalg.cholesky import UNROLLED_IN_BATCH
 from jaxcon._platform import for_cpu, inlines_loops, on_one_cpu
 from jaxcon._problem.flat import FlatProblem
+from jaxcon._programs.passes.lanes_last import map_lanes_last
 
 # A chunk is sized to stay in the cache. But a band's loops need many members to be worth starting.
 _DENSE_ENTRIES, _BAND_ENTRIES, _SPARSE_ENTRIES = 2**17, 2**16, 2**20
@@ -49,3 +55,40 @@ def automatic_chunk_size(problem: FlatProblem) -> int | None:
         return int(np.clip(_BAND_ENTRIES // entries, _LEAST_LANES, _MOST_LANES))
     entries = problem.size * (problem.size + problem.num_rows)
     return int(np.clip(_DENSE_ENTRIES // entries, 1, _MOST_MEMBERS))
+
+
+def in_lanes(function: Callable[..., PyTree], problem: FlatProblem) -> Callable[..., PyTree]:
+    """A function of a banded problem's matrices, which a large batch runs as it does the solve.
+
+    That is a chunk at a time with the batch last, if the function's first argument is batched.
+    """
+    width = automatic_chunk_size(problem)
+    if problem.ordering is None or width is None or not suits_lanes_last(problem):
+        return function
+    if any(own.program.uses_named_axis for own in problem.functions):
+        return function
+    mapped, most = jax.custom_batching.custom_vmap(function), most_whole(problem)
+
+    @mapped.def_vmap
+    def batched(size: int, flags: PyTree, *inputs: PyTree) -> tuple[PyTree, PyTree]:
+        flags = tuple(flags)
+
+        def of_chunk(members: Array) -> PyTree:
+            def gather(leaf: Array, flag: bool) -> Array:
+                return jnp.moveaxis(take(leaf, members), 0, -1) if flag else leaf
+
+            outputs = map_lanes_last(function, flags)(*jax.tree.map(gather, inputs, flags))
+            return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), outputs)
+
+        if isinstance(size, int) and size > max(width, most) and any(jax.tree.leaves(flags[0])):
+            members = np.minimum(np.arange(size + -size % width), size - 1).reshape(-1, width)
+            outputs = jax.tree.map(
+                lambda leaf: leaf.reshape(members.size, *leaf.shape[2:])[:size],
+                lax.map(of_chunk, members.astype(np.uint32)),
+            )
+        else:
+            axes = jax.tree.map(lambda flag: 0 if flag else None, flags)
+            outputs = jax.vmap(function, axes)(*inputs)
+        return outputs, jax.tree.map(lambda _: True, outputs)
+
+    return mapped

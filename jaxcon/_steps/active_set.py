@@ -14,7 +14,7 @@ from jax import Array
 from jaxcon._arrays import PyTree, concatenate, is_double, largest, ratio
 from jaxcon._linalg.kkt import kkt_system
 from jaxcon._linalg.matrix import Dense, Matrix, scaled
-from jaxcon._problem.flat import FlatProblem
+from jaxcon._problem.flat import Expansion, FlatProblem
 from jaxcon._problem.scaling import Units
 
 # A force is typical at this share of the largest entry of the gradient, in natural units.
@@ -109,12 +109,12 @@ def conditions_product(
 
 
 class Linearization:
-    """The conditions near one point, for any active set."""
+    """The conditions near one point, for any active set. `at` is its expansion, if known."""
 
-    def __init__(self, problem: FlatProblem, solution: Array) -> None:
+    def __init__(self, problem: FlatProblem, solution: Array, at: Expansion | None = None) -> None:
         self.problem, self.solution = problem, solution
         self.x, self.multipliers = jnp.split(solution, [problem.size])
-        self.at = problem.expand(self.x, self.multipliers)
+        self.at = problem.expand(self.x, self.multipliers) if at is None else at
         self.lagrangian_gradient = self.at.gradient + self.at.jacobian.rmatvec(self.multipliers)
 
     def residual(self, active: Active) -> Array:
