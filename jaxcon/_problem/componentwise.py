@@ -35,6 +35,8 @@ class _Limits(NamedTuple):
 
 _DOUBLE = _Limits(1e-6, 3e-5, 1e-6, 1e-14, 1e-16, 1e-6, 1e-3, 1e5)
 _SINGLE = _Limits(3e-4, 3e-3, 1e-2, 1e-8, 1e-8, 1e-2, 1e-2, 1e3)
+# The `row_share` of one that is violated beyond the tolerance, which only rounding can excuse.
+_HUGE_ROW_SHARE = 1e-10
 # A variable near zero is measured against this share of the length over which it matters.
 _NEAR_ZERO = 0.1
 # This share of |f| counts as variation, since a solution at zero has none of its own.
@@ -138,7 +140,9 @@ def backward_error(
 ) -> tuple[Array, Array]:
     """The largest relative residual of any row, and of any variable's stationarity."""
     limits, magnitudes = _limits(x), absolute(jacobian, finite=True)
-    resolution = magnitudes.matvec(jnp.abs(x) + limits.row_share * sizes.variables)
+    is_huge = jnp.abs(problem.excess(constraints)) > tolerance.accept
+    shares = jnp.where(is_huge, _HUGE_ROW_SHARE, limits.row_share)
+    resolution = magnitudes.matvec(jnp.abs(x)) + shares * magnitudes.matvec(sizes.variables)
     # A row whose gradient vanishes has no terms to be measured against.
     distance = ratio(jnp.abs(constraints), resolution)
     # A slack row exerts no force, whatever a barrier has left in its multiplier.

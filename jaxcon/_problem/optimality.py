@@ -97,7 +97,9 @@ def residuals(
     noise = _ROW_ROUNDING * float(np.finfo(float).eps) * units.rows
     slacks = jnp.where(problem.is_equality, 0, jnp.minimum(constraints + noise, 0))
     excess = jnp.abs(problem.excess(constraints))
-    row_scales = jnp.minimum(units.rows, 1) * jnp.maximum(1, noise / _MOST_ROUNDING)
+    row_scales = jnp.minimum(units.rows, 1)
+    if is_double(x):
+        row_scales *= jnp.maximum(1, noise / _MOST_ROUNDING)
     return Residuals(
         violation=largest(excess),
         infeasibility=largest(excess / row_scales),

@@ -13,7 +13,7 @@ from jaxcon._problem.optimality import Residuals, Tolerance, residuals
 from jaxcon._problem.scaling import Units
 from jaxcon._solvers import stopping
 from jaxcon._solvers.first_order import linearize
-from jaxcon._solvers.lbfgs import normal
+from jaxcon._solvers.lbfgs import normal, tangential
 from jaxcon._solvers.primal_dual import directions, measurement, search, supervision, weights
 from jaxcon._solvers.primal_dual.acceptance import Acceptance
 from jaxcon._solvers.primal_dual.state import Filter, Scaled, Settings, turn
@@ -386,3 +386,29 @@ def test_the_radius_halves_after_a_step_that_left_the_constraints_behind():
     method = state.method._replace(x=jnp.array([2.0, 1.0]), radius=jnp.asarray(10.0))
     method = changed(method, previous={"tangential": 1, "normal": 0, "promise": 0, "x": [1, 1]})
     assert solver.step(LINE, state._replace(method=method)).method.radius == pytest.approx(0.5)
+
+
+def test_a_long_normal_step_widens_the_radius():
+    solver = ProjectedLBFGS()
+    state = solver.init(LINE)
+    method = changed(state.method, previous={"tangential": 0, "normal": 100})
+    method = method._replace(radius=jnp.asarray(1.0))
+    assert solver.step(LINE, state._replace(method=method)).method.radius >= 10
+
+
+def test_a_corrected_step_that_misses_the_constraints_is_not_taken(monkeypatch):
+    """Only the second of the step's two projections fails."""
+    solver, project, offsets = ProjectedLBFGS(), tangential.project, iter([0.0, 1.0])
+    flat, method = solver._flatten(LINE), solver.init(LINE).method
+
+    def failing(*given, **named):
+        found = project(*given, **named)
+        return found._replace(step=found.step.at[0].add(next(offsets)))
+
+    def step():
+        given = linearize(flat, method.x, None), 2 * method.x, jnp.zeros(2), jnp.asarray(True)
+        return tangential.tangential_step(flat, method, *given)[0]
+
+    monkeypatch.setattr(tangential, "project", failing)
+    across, along = directly(step)
+    assert abs(across) < 1e-6 and along < 0

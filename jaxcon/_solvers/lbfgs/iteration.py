@@ -28,6 +28,7 @@ from jaxcon._solvers.protocol import Budget, Report
 # second, and above the third the step is taken back.
 _GOOD_LOSS, _BAD_LOSS, _RUINOUS_LOSS = 0.75, 1, 4
 _RETREAT_CUT = 4  # Of the radius, when a step is taken back.
+_NORMAL_CREDIT = 10  # A normal step widens the radius as would a tangential one this much shorter.
 _SAME_POINT_ULPS = 10  # A NaN this near the last iterate leaves nowhere to go back to.
 
 
@@ -141,7 +142,9 @@ def _learn(
     # By the trapezoid rule the Lagrangian fell by its predicted decrease times 1 - loss.
     judged = (last.tangential > last.normal) & (last.predicted_decrease > 0)
     loss = jnp.where(judged, ratio(dot(step, change) / 2, last.predicted_decrease), 0)
-    grown = jnp.maximum(state.radius, 2 * last.tangential)
+    grown = jnp.maximum(
+        state.radius, 2 * jnp.maximum(last.tangential, last.normal / _NORMAL_CREDIT)
+    )
     radius = jnp.where(
         loss > _BAD_LOSS, last.tangential / 2, jnp.where(loss < _GOOD_LOSS, grown, state.radius)
     )

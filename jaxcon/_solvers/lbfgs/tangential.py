@@ -76,6 +76,7 @@ def tangential_step(
 
     # Clipping or a kink can spoil the corrected step.
     spoiled = (decrease(corrected) <= 0) & (decrease(plain.step) > 0)
+    spoiled |= misses(corrected)
     step = jnp.where(spoiled, jnp.where(shrink < 1, normal + shrink * along, plain.step), corrected)
     most = jnp.minimum(ratio(size * state.radius, norm(along), jnp.inf), _MOST_RADII * first)
     found = step, multipliers, jnp.minimum(model_size, jnp.maximum(most, size / _SIZE_CUT))
