@@ -175,37 +175,6 @@ def test_a_diverged_variable_lends_no_curvature_to_excuse_a_gradient():
     assert state.stationarity > 0.1
 
 
-def test_a_row_that_a_huge_variable_makes_steep_is_not_forgiven_its_whole_value():
-    problem = jaxcon.Problem(lambda x: x[2] ** 2, jnp.ones(3), equality=lambda x: x[0] * x[1])
-    solver = jaxcon.PrimalDual()
-    state = solver.init(problem)
-    method = state.method
-    far = method._replace(
-        iterate=method.iterate._replace(
-            x=jnp.array([1e16, 1e-12, 0]), equality_multipliers=jnp.zeros(1)
-        ),
-        units=method.units._replace(rows=jnp.array([2.0**54])),
-    )
-    solution = solver.solution(problem, solver.step(problem, state._replace(method=far)))
-    assert not solution.success or solution.violation < 1e-4
-
-
-def test_in_float32_no_violation_is_forgiven(float32):
-    """Near the pole, one rounding of x would change the row by more than its value."""
-    problem = jaxcon.Problem(
-        lambda x: x[2] ** 2, jnp.ones(3), equality=lambda x: (x[0] - x[1]) / x[2] + 100
-    )
-    solver = jaxcon.PrimalDual()
-    state = solver.init(problem)
-    iterate = state.method.iterate._replace(
-        x=jnp.array([1, 1, 1e-15]), equality_multipliers=jnp.zeros(1)
-    )
-    units = state.method.units._replace(rows=jnp.array([2.0**50]))
-    near = state._replace(method=state.method._replace(iterate=iterate, units=units))
-    solution = solver.solution(problem, solver.step(problem, near))
-    assert not solution.success or solution.violation < 1e-4
-
-
 def test_the_floor_of_a_narrow_spiral_valley_is_no_solution():
     """CUTEst's SPIRAL in random units. Damped steps there are short, and far out it is flat."""
 

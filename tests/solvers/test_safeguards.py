@@ -251,6 +251,14 @@ def test_the_rounding_of_a_huge_row_is_forgiven():
     assert measured(1e-2, 0.0, rows=[1e14]).infeasibility < 1e-8
 
 
+def test_in_float32_no_violation_is_forgiven(float32):
+    """A row can get so steep near a pole that a violation of 1e4 would pass for rounding."""
+    flat = SOLVER._flatten(Problem(jnp.sum, np.float32([1, 1]), equality=lambda x: x[0]))
+    units = Units.ones(flat.start, 1)._replace(rows=jnp.array([1e20]))
+    given = jnp.zeros(1), jnp.array([1e4]), jnp.zeros(2), jnp.zeros(2)
+    assert directly(lambda: residuals(flat, flat.start, *given, units)).infeasibility == 1e4
+
+
 def test_a_damped_step_is_no_sign_of_convergence(float32):
     valley = Problem(lambda x: (x[0] - x[1]) ** 2 + 1e-3 * (x.sum() - 2) ** 2, np.float32([1, 2]))
     state = stepped(valley, iterate={"x": [1.002, 1.002]}, weights={"damping": 1e3})
@@ -336,6 +344,18 @@ def backward_errors(multiplier, constraint, curvature):
 
 def test_a_row_is_measured_against_its_own_terms():
     close(backward_errors(1.0, 1e-3, 0.0), [1e-3, 0], atol=1e-8)
+
+
+def test_a_row_that_a_huge_variable_makes_steep_is_not_forgiven_its_whole_value():
+    flat = SOLVER._flatten(Problem(jnp.sum, np.ones(2), equality=lambda x: x[0] * x[1]))
+    x, zeros = jnp.array([1e16, 1e-12]), jnp.zeros(2)
+
+    def error():
+        sizes = componentwise.Sizes(jnp.array([1e16, 0.1]), zeros + 1, 1.0, zeros)
+        given = zeros[:1], flat.constraints(x), zeros, flat.jacobian(x), sizes, TOLERANCE
+        return componentwise.backward_error(flat, x, *given)[0]
+
+    assert directly(error) > 0.01
 
 
 def test_a_slack_row_lends_neither_force_nor_curvature():
