@@ -1,4 +1,5 @@
 import contextlib
+import functools
 import gc
 import itertools
 import os
@@ -13,6 +14,19 @@ import pytest
 jax.config.update("jax_enable_x64", True)
 # Tracing makes millions of objects, and the collector would take a quarter of the time.
 gc.set_threshold(1_000_000)
+
+
+def _on_ample_stack(function):
+    return function()
+
+
+# CPython maps and unmaps 16 kB whenever tracing's deep calls cross the end of a chunk of its stack:
+# a tenth of the time on a virtual machine. Below a frame this large, one chunk holds them all.
+_on_ample_stack.__code__ = _on_ample_stack.__code__.replace(co_stacksize=2**16)
+
+
+def pytest_itemcollected(item):
+    item.runtest = functools.partial(_on_ample_stack, item.runtest)
 
 
 @pytest.fixture(autouse=True)
