@@ -97,3 +97,16 @@ def test_a_normal_step_on_a_flat_row_has_a_limited_reach():
     solution = minimize(lambda x: x @ x, [-40.0, 0.0], (), row, solver=ProjectedLBFGS())
     assert solution.success
     close(solution.x, [np.log(2), 0], atol=1e-5)
+
+
+@pytest.mark.parametrize("offset", [0, 1e-9])
+def test_the_ceiling_leaves_room_for_long_steps_along_a_curved_row(offset):
+    solution = minimize(
+        lambda x: (x[0] - 100) ** 2 / 100,
+        np.array([offset, 0.0]),
+        equality=lambda x: x[1] - jnp.sin(x[0]),
+        inequality=lambda x: x[1] ** 2 - 2,
+        max_steps=300,
+    )
+    assert solution.success
+    close(solution.x, [100, np.sin(100)], atol=1e-4)

@@ -21,6 +21,9 @@ _VIOLATION_DECREASE = 1e-2
 _MOST_RISE = 1e3  # Of the objective, relative to its size, for any fall in the violation.
 # A step by the filter halves the ceiling on the violation, down to this many times the violation.
 _CEILING_ROOM = 10.0
+# But not below this: a long step along curved rows violates them, however feasible its start is.
+# Under a lower ceiling such steps are cut, and each cut one lowers it again.
+_LEAST_CEILING = 0.1
 _MODEL_ERROR = 0.1  # Of the model's terms. Beyond it, the model no longer holds.
 # Roundings that are forgiven: of the objective, and of each row's terms.
 _OBJECTIVE_ULPS, _ROW_ULPS = 10, 2
@@ -85,8 +88,9 @@ class Acceptance:
     def grown_filter(self) -> Filter:
         """(22): with the iterate in place of the oldest entry."""
         earlier, violation = self.earlier, self.sub.violation
+        least = jnp.maximum(_CEILING_ROOM * violation, _LEAST_CEILING)
         return Filter(
             jnp.append(earlier.violations[1:], (1 - _MARGIN) * violation),
             jnp.append(earlier.objectives[1:], self.objective - _MARGIN * violation),
-            jnp.clip(_CEILING_ROOM * violation, earlier.ceiling / 2, earlier.ceiling),
+            jnp.clip(least, earlier.ceiling / 2, earlier.ceiling),
         )
