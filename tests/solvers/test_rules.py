@@ -1,7 +1,7 @@
 """For each special rule of a solver, a problem that is slow or lost without it.
 
 A limit on the steps lies well between the counts with the rule and without. Rules that no small
-problem shows reliably are in `test_safeguards.py`.
+problem shows reliably are in `safeguards/`.
 """
 
 import jax.numpy as jnp
