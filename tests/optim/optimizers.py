@@ -74,3 +74,41 @@ SECOND_RELEASE = {
         adam(), lambda params: optim.orthogonality(params["a"][:, None])
     ),
 }
+
+
+def capped(params, shift):
+    rows = {"sum": params["a"].sum() + shift - 1, "slack": params["b"] - 9}
+    return optim.Terms(loss(params), inequality=rows)
+
+
+def each_capped(params, shift):
+    rows = optim.indexed(params["a"] - 0.2, jnp.array([3, 1]), 4)
+    return optim.Terms(loss(params), equality=params["b"] + shift, inequality=rows)
+
+
+def train_on_terms(tx, terms, params, state=None, steps=600):
+    def step(carry, shift):
+        params, state = carry
+        found, grads = optim.value_and_grad(terms)(params, state, shift)
+        updates, state = tx.update(grads, state, params, terms=found)
+        return (optax.apply_updates(params, updates), state), None
+
+    shifts = 0.05 * jnp.sin(2.0 * jnp.arange(steps, dtype=jnp.float32))
+    return scan(step, (params, tx.init(params) if state is None else state), shifts)[0]
+
+
+# The third release stored both of the lists above, and these, after 40 steps.
+THIRD_RELEASE = {
+    "constrain_terms": (capped, lambda **given: optim.constrain(adam(), **given)),
+    "constrain_beside_exact": (
+        capped,
+        lambda **given: optim.constrain(adam(), sphere, bounds=(0, 5), **given),
+    ),
+    "constrain_indexed": (each_capped, lambda **given: optim.constrain(adam(), **given)),
+    "adic_terms": (capped, lambda **given: optim.adic(componentwise=True, **given)),
+}
+
+
+def with_terms(name):
+    terms, make = THIRD_RELEASE[name]
+    return make(terms=terms(start(), 0.0)), terms
