@@ -34,7 +34,7 @@ ARGUMENTS = {
     ],
     "training.compare": ["mnist"],
     "training.digits": ["feasible_learning"],
-    "training.minibatch": ["parity"],
+    "training.minibatch": ["--tasks", "ball", "parity", "--schedules", "cosine"],
     "training.race": ["poisson"],
 }
 _WORKERS = 2

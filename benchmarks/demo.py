@@ -43,7 +43,7 @@ def train_on_adult() -> Curves:
         f"positive\ndecisions may differ by 0.02. Each method has {_ADULT_SECONDS} s of CPU time."
     )
     print(f"{'':24}{'gap on all of them':>20}{'training loss':>16}{'steps':>8}")
-    task = adult(hard_parity, 2e-3, 0.03)
+    task = adult(hard_parity, 2e-3)
     runners = {label: Runner(task, method) for label, (method, _) in _ON_ADULT.items()}
     score, curves = jax.jit(task.score), {label: [] for label in runners}
     for label, pace in paces(runners).items():

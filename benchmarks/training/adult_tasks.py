@@ -15,28 +15,28 @@ from jaxcon import optim
 from jaxcon.optim import Terms
 
 
-def adult(terms_of: Callable[[jax.Array, Any], Terms], tolerance: float, dual_rate: float) -> Task:
+def adult(terms_of: Callable[[jax.Array, Any], Terms], tolerance: float) -> Task:
     """An MLP on 36,000 people of the Adult data. `terms_of` takes its logits and the batch."""
-    train, test = zip(*(np.split(column, [36_000]) for column in data.adult()), strict=True)
+    train, test = zip(*(jnp.split(column, [36_000]) for column in data.adult()), strict=True)
 
     def logits(params: Any, batch: Any) -> jax.Array:
         return network(params, batch[0], jax.nn.relu)[:, 0]
 
     def draw(random: np.random.Generator) -> Any:
-        chosen = random.integers(36_000, size=256)
-        return [column[chosen] for column in train]
+        return random.integers(36_000, size=256, dtype=np.int32)
 
-    def terms(params: Any, _: None, batch: Any) -> Terms:
+    def terms(params: Any, _: None, at: Any) -> Terms:
+        batch = [column[at] for column in train]
         return terms_of(logits(params, batch), batch)
 
     def score(params: Any, _: None) -> Scores:
-        found, right = terms(params, None, train), (logits(params, test) > 0) == test[1]
+        found, right = terms(params, None, slice(None)), (logits(params, test) > 0) == test[1]
         return {"loss": found.loss, "excess": found.inequality.max(), "accuracy": right.mean()}
 
     def start(seed: int) -> tuple[Any, None]:
         return initial(jax.random.key(seed), (train[0].shape[1], 64, 32, 1)), None
 
-    return Task(start, draw, terms, optax.adam, 3e-3, score, tolerance, 2.0, dual_rate)
+    return Task(start, draw, terms, optax.adam, 3e-3, score, tolerance, 0.05, 3000)
 
 
 def _log_loss(logits: jax.Array, batch: Any) -> jax.Array:

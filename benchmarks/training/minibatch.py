@@ -1,96 +1,239 @@
-"""Minibatch constraints at equal CPU time: jaxcon's defaults, against tuned multipliers by hand.
+"""Minibatch constraints at equal steps: jaxcon's defaults, against a tuned PI controller.
 
-Dual ascent is tried at 8 rates, and a PI controller at 8 pairs of gains, on a seed of their own.
-The two best feasible settings of each run on the reported seeds, and the better counts. A method
-gets as many steps as fit the time, at the pace that it kept in turns with the others.
+The rival is tried at 34 settings on a seed of its own: eight decades of its integral gain, and about
+the best of those three gains and three proportional gains, each with its error clipped and not. Its
+three best run on the reported seeds, and the best that is feasible on them all counts.
 """
 
 import argparse
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+import optax
 
 from benchmarks import harness
 from benchmarks.harness import Row, sized
+from benchmarks.training import small_tasks as small
+from benchmarks.training import workloads
 from benchmarks.training.adult_tasks import adult, hard_parity, most_recall, score_gaps
-from benchmarks.training.minibatch_methods import Runner, Task
+from benchmarks.training.minibatch_methods import Rival, Task, drawn, rows_of
 from benchmarks.training.nnx_tasks import class_caps, kl_limit, vae
-from benchmarks.training.stepping import Gains, paces
+from jaxcon import optim
 
-_TUNING_SEED = 99
+_TUNING_SEED, _FINALISTS = 99, 3
+_CLIP = 0.3  # Of the limit.
+_momentum = functools.partial(optax.sgd, momentum=0.9)
 
-
-TASKS: dict[str, Callable[[], Task]] = {
+# The controller's constants were searched for on these.
+TUNING: dict[str, Callable[[], Task]] = {
+    "ball": small.ball,
+    "far_start": small.far_start,
+    "spike": small.spike,
+    "concave": small.concave,
+    "nearly_linear": small.nearly_linear,
+    "coupled": small.coupled,
+    "moving_limit": small.moving_limit,
+    "many_rows": small.many_rows,
+    "rare_cost": small.rare_cost,
+    "small_caps": small.small_caps,
+    "perplexity": small.perplexity,
+    "gates": small.gates,
+    "router": lambda: small.router("inequality"),
+    "forgetting": lambda: small.fine_tuning(True),
+    "relabelling": lambda: small.fine_tuning(False),
+    "scores_adam": lambda: small.equal_scores(optax.adam, 1e-2),
+    "scores_lion": lambda: small.equal_scores(optax.lion, 2e-3),
+    "alarms_sgd": lambda: small.rare_alarms(optax.sgd, 0.3),
+}
+OTHERS: dict[str, Callable[[], Task]] = {
+    "portfolio": small.portfolio,
+    "sparse_code": small.sparse_code,
+    "bit_widths": small.bit_widths,
+    "even_router": lambda: small.router("equality"),
+    "scores_momentum": lambda: small.equal_scores(_momentum, 5e-2),
+    "scores_muon": lambda: small.equal_scores(optax.contrib.muon, 1e-2),
+    "alarms_adafactor": lambda: small.rare_alarms(optax.adafactor, 3e-2),
+    "l0_density": workloads.l0_density,
+    "moe_balance": workloads.moe_balance,
+    "notears_dag": workloads.notears_dag,
+    "unlearning": workloads.unlearning,
+    "parity": lambda: adult(functools.partial(score_gaps, False), 3e-3),
+    "odds": lambda: adult(functools.partial(score_gaps, True), 3e-3),
+    "recall": lambda: adult(most_recall, 5e-3),
+    "hard_parity": lambda: adult(hard_parity, 2e-3),
+    "vae": vae,
     "class_caps": class_caps,
     "kl_limit": kl_limit,
-    "vae": vae,
-    "parity": lambda: adult(functools.partial(score_gaps, False), 3e-3, 0.03),
-    "odds": lambda: adult(functools.partial(score_gaps, True), 3e-3, 0.03),
-    "recall": lambda: adult(most_recall, 5e-3, 0.03),
-    "hard_parity": lambda: adult(hard_parity, 2e-3, 0.03),
 }
+TASKS = TUNING | OTHERS
+SCHEDULES = ("cosine", "wsd", "constant")
 
 
-def grids(middle: float) -> dict[str, list[Gains]]:
-    """Rates half a decade apart; and a decade apart, each with two proportional gains."""
-    return {
-        "dual ascent": [(middle * 10 ** (k / 2), 0) for k in range(-3, 5)],
-        "PI": [(middle * 10**k, middle * 10**k * lag) for k in range(-1, 3) for lag in (10, 100)],
-    }
+def schedule(task: Task, kind: jax.Array) -> optax.Schedule:
+    """5% of warm-up, and then one of `SCHEDULES`. Warmup-stable-decay falls in the last fifth."""
+
+    def rate(step: jax.Array) -> jax.Array:
+        done = step / task.steps
+        shapes = [(1 + jnp.cos(jnp.pi * done)) / 2, jnp.minimum(1, 5 * (1 - done)), 1.0]
+        return (
+            task.rate * jnp.minimum((step + 1) / (0.05 * task.steps), 1) * jnp.array(shapes)[kind]
+        )
+
+    return rate
 
 
-def race(name: str, options: argparse.Namespace) -> None:
-    task, title = TASKS[name](), f"minibatch_{name}"
-    methods = ("adam", "dual ascent", "PI", "one pass", "two passes")
-    runners, score = {method: Runner(task, method) for method in methods}, jax.jit(task.score)
+def pi_controller(free: bool) -> Callable[..., Any]:
+    """Its setting is the integral gain, the gain on a mean of ten batches, and the error's clip."""
 
-    pace = harness.remembered(title, "pace", lambda: paces(runners))
+    def rule(duals: Any, rows: jax.Array, _: Any, gains: jax.Array) -> Any:
+        (integral, mean), least = duals, -jnp.inf if free else 0
+        error = jnp.clip(rows, -gains[2], gains[2])
+        after = jnp.maximum(integral + gains[0] * error, least), 0.9 * mean + 0.1 * error
+        return jnp.maximum(integral + gains[1] * mean, least), after
 
-    def run(method: str, share: float, seed: int, gains: Gains = (0, 0)) -> Row:
-        steps = round(share * task.seconds / pace[method])
+    return rule
 
+
+def trainer(task: Task, rule: Callable[..., Any] | None, checks: int = 1) -> Callable[..., Any]:
+    """From a start, batches, a schedule and a setting, to the scores at `checks` times.
+
+    A rule of None is jaxcon's.
+    """
+
+    def train(start: Any, batches: Any, kind: jax.Array, setting: jax.Array) -> Any:
+        tx, first = task.inner(schedule(task, kind)), jax.tree.map(lambda a: a[0], batches)
+        shapes = jax.eval_shape(task.terms, *start, first)
+        tx = tx if rule else optim.constrain(tx, terms=shapes)
+
+        def step(carry: Any, batch: Any) -> Any:
+            params, rest, state, duals, count = carry
+
+            def lagrangian(params: Any) -> Any:
+                found = task.terms(params, rest, batch)
+                rows = jnp.nan_to_num(rows_of(found))
+                multipliers, after = rule(duals, jax.lax.stop_gradient(rows), count, setting)
+                return found.loss + multipliers @ rows, (found, after)
+
+            if rule is None:
+                found, grads = optim.value_and_grad(task.terms)(params, state, rest, batch)
+                updates, state = tx.update(grads, state, params, terms=found)
+            else:
+                grads, (found, duals) = jax.grad(lagrangian, has_aux=True)(params)
+                updates, state = tx.update(grads, state, params)
+            return (optax.apply_updates(params, updates), found.aux, state, duals, count + 1), None
+
+        def stretch(carry: Any, batches: Any) -> Any:
+            carry = jax.lax.scan(step, carry, batches)[0]
+            return carry, task.score(*carry[:2])
+
+        zeros = jnp.zeros(jax.eval_shape(rows_of, shapes).shape)
+        carry = (*start, tx.init(start[0]), (zeros, zeros), 0)
+        parts = jax.tree.map(lambda a: a.reshape(checks, -1, *a.shape[1:]), batches)
+        return jax.lax.scan(stretch, carry, parts)[1]
+
+    return jax.jit(train)
+
+
+class Race:
+    """The runs of one task. Each is stored, so a race can resume."""
+
+    def __init__(self, name: str, checks: int = 1) -> None:
+        self.name, self.task, self.checks = name, TASKS[name](), checks
+        self.clips = _CLIP * self.task.limit, np.inf
+        steps = sized(self.task.steps, 2 * checks)
+        self.batches = functools.cache(lambda seed: drawn(self.task.draw, seed, steps))
+        self.trainer = functools.cache(lambda rule: trainer(self.task, rule, checks))
+
+    def run(self, rival: Rival | None, kind: str, seed: int, setting: Any = (0, 0, 0)) -> Row:
         def measure() -> Row:
-            carry = runners[method].run(seed, steps, gains)[0]
-            return jax.tree.map(float, score(*carry[:2])) | {"steps": steps}
+            inputs = self.task.start(seed), self.batches(seed), SCHEDULES.index(kind)
+            found = self.trainer(rival and rival.rule)(*inputs, np.float32(setting))
+            over = np.nan_to_num(found["excess"] / self.task.tolerance, nan=np.inf)
+            return {"loss": float(found["loss"][-1]), "over": over[-1], "worst": over.max()}
 
-        return harness.remembered(title, f"{method} {share} {seed} {gains}", measure)
+        label = f"{self.name} {kind} {seed} {self.checks} {[float(f'{a:.3g}') for a in setting]}"
+        title = "minibatch_" + (rival.name.replace(" ", "_") if rival else "jaxcon")
+        return harness.remembered(title, label, measure)
 
-    for share in options.shares:
-        tolerance = task.tolerance * (1 if share >= 1 else 5)
-        rank = functools.partial(_rank, tolerance)
-        print(f"\n{name}, {share * task.seconds:g} s, feasible to {tolerance:g}")
-        for method in methods[1:]:
-            settings = grids(task.dual_rate).get(method, [(0, 0)])
-            if len(settings) > 1:
-                trials = {gains: [run(method, share, _TUNING_SEED, gains)] for gains in settings}
-                settings = sorted(settings, key=lambda gains: rank(trials[gains]))[:2]
-            finals = {g: [run(method, share, seed, g) for seed in options.seeds] for g in settings}
-            gains = min(finals, key=lambda gains: rank(finals[gains]))
-            rows = finals[gains]
+    @functools.cached_property
+    def pi(self) -> Rival:
+        first = jax.tree.map(lambda a: a[0], self.batches(_TUNING_SEED))
+        free = jax.eval_shape(self.task.terms, *self.task.start(0), first).equality is not None
+        rates = [10.0**k for k in sized(range(-5, 3), [0])]
+        decades = [(rate, 30 * rate, clip) for rate in rates for clip in self.clips]
+        return Rival("PI", pi_controller(free), decades)
+
+    def tuned_pi(self, kind: str, seeds: list[int]) -> list[Row]:
+        middle = self.best(self.pi, kind)[0][0]
+        near = [
+            (rate, rate * lag, clip)
+            for rate in sized([middle / 3, middle, middle * 3], [middle])
+            for lag in sized([0, 10, 100], [10])
+            for clip in self.clips
+        ]
+        return self.tuned(self.pi._replace(settings=self.pi.settings + near), kind, seeds)
+
+    def best(self, rival: Rival, kind: str) -> list[Any]:
+        return sorted(rival.settings, key=lambda s: _rank([self.run(rival, kind, _TUNING_SEED, s)]))
+
+    def tuned(self, rival: Rival, kind: str, seeds: list[int]) -> list[Row]:
+        finalists = self.best(rival, kind)[:_FINALISTS]
+        return min(([self.run(rival, kind, s, one) for s in seeds] for one in finalists), key=_rank)
+
+
+def _rank(rows: list[Row]) -> tuple[float, float]:
+    loss = np.mean([row["loss"] for row in rows])
+    return max(1, *(row["over"] for row in rows)), np.nan_to_num(loss, nan=np.inf)
+
+
+def _cell(rows: list[Row]) -> str:
+    return f"{_rank(rows)[1]:9.4g};{max(row['over'] for row in rows):7.2f}"
+
+
+def main(options: argparse.Namespace) -> None:
+    ratios, feasible = {}, {}
+    print("Each cell is the mean loss, and the worst excess in tolerances: the rival's, then ours.")
+    for name in options.tasks or TASKS:
+        race = Race(name, options.checks)
+        for kind in options.schedules:
+            rivals = {"PI": race.tuned_pi(kind, options.seeds)}
+            if (own := race.task.own_rival) is not None:
+                rivals[own.name] = race.tuned(own, kind, options.seeds)
+            ours = [] if options.rivals_only else [race.run(None, kind, s) for s in options.seeds]
+            for label, theirs in rivals.items():
+                line = f"{name:17}{kind:9}{label[:12]:13}{_cell(theirs)}"
+                if ours:
+                    line += f"{_cell(ours)}{_rank(ours)[1] / _rank(theirs)[1] - 1:+8.1%}"
+                if options.checks > 1:
+                    worst = [max(row["worst"] for row in rows) for rows in (theirs, ours) if rows]
+                    line += f"  on the way {np.round(worst, 2)}"
+                print(line, flush=True)
+            if ours:
+                feasible[name, kind] = _rank(ours)[0] <= 1
+                if _rank(rivals["PI"])[0] <= 1:
+                    ratios[name, kind] = _rank(ours)[1] / _rank(rivals["PI"])[1]
+        if not harness.TINY:
+            jax.clear_caches()
+    for title, names in (("tuning", TUNING), ("other", OTHERS)):
+        held = [flag for (name, _), flag in feasible.items() if name in names]
+        if found := [ratio for (name, _), ratio in ratios.items() if name in names]:
             print(
-                f"{method:12}loss {np.mean([row['loss'] for row in rows]):.4f}, worst excess "
-                f"{max(row['excess'] for row in rows):+.4f}, {rows[0]['steps']} steps of "
-                f"{pace[method] / pace['adam']:.2f} times Adam's, compiled in "
-                f"{runners[method].compile_time / runners['adam'].compile_time:.2f} times"
-                + (f", gains {gains[0]:.2g} and {gains[1]:.2g}" if any(gains) else "")
+                f"The {title} tasks: feasible on {sum(held)} of {len(held)}. Where the rival is, on "
+                f"{len(found)}, the loss is {harness.geometric_mean(found):.3f} times its own, and "
+                f"over 1.05 times on {np.sum(np.array(found) > 1.05)}."
             )
-
-
-def _rank(tolerance: float, rows: list[Row]) -> tuple[float, float]:
-    excess = np.nan_to_num([row["excess"] for row in rows], nan=np.inf)
-    return max(excess.max(), tolerance), np.mean([row["loss"] for row in rows])
 
 
 if __name__ == "__main__":
     parser = harness.plain_parser(__doc__)
-    parser.add_argument("tasks", nargs="+", choices=TASKS)
-    parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
-    parser.add_argument(
-        "--shares", nargs="+", type=float, default=sized([1.0, 0.25], [0.002]), help="of the time"
-    )
-    chosen = parser.parse_args()
+    parser.add_argument("--tasks", nargs="+", choices=TASKS)
+    parser.add_argument("--seeds", nargs="+", type=int, default=sized([0, 1, 2], [0]))
+    parser.add_argument("--schedules", nargs="+", choices=SCHEDULES, default=SCHEDULES[:2])
+    parser.add_argument("--checks", type=int, default=1, help="times at which a run is scored")
+    parser.add_argument("--rivals-only", action="store_true")
     jax.config.update("jax_default_prng_impl", "unsafe_rbg")  # Far quicker to compile on a CPU.
-    for task_name in chosen.tasks:
-        race(task_name, chosen)
+    main(parser.parse_args())

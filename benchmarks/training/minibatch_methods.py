@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,15 @@ from jaxcon.optim import Terms
 Scores = dict[str, jax.Array]
 
 
+class Rival(NamedTuple):
+    """A rule for the multipliers, and the settings at which it is tried."""
+
+    name: str
+    # From two arrays of its own, the rows, the step and a setting, to the multipliers and those two.
+    rule: Callable[[Any, jax.Array, jax.Array, jax.Array], Any]
+    settings: list[tuple[float, float, float]]
+
+
 @dataclass(frozen=True)
 class Task:
     start: Callable[[int], tuple[Any, Any]]  # From a seed, the parameters and the model's state.
@@ -25,8 +34,46 @@ class Task:
     rate: float
     score: Callable[[Any, Any], Scores]  # "loss" and "excess" on the whole training set, and more.
     tolerance: float  # The excess that counts as feasible.
-    seconds: float
-    dual_rate: float  # The middle of the rivals' grid.
+    limit: float  # The size of the rows' limit.
+    steps: int
+    own_rival: Rival | None = None  # What its field uses, if that is no PI controller.
+
+
+def rows_of(terms: Terms) -> jax.Array:
+    """A task's rows are all equalities, or all inequalities."""
+    return jnp.ravel(terms.inequality if terms.equality is None else terms.equality)
+
+
+def judged(
+    start: Callable[[int], tuple[Any, Any]],
+    draw: Callable[[np.random.Generator], Any],
+    terms: Callable[[Any, Any, Any], Terms],
+    inner: Callable[[optax.Schedule], optax.GradientTransformation],
+    rate: float,
+    steps: int,
+    whole: Any,
+    limit: Any,
+) -> Task:
+    """A task that is scored on the batch `whole`, with its excess in tolerances.
+
+    A row's tolerance is 2% of its limit, or three standard errors of its mean over half the run.
+    """
+    sample = drawn(draw, 12345, 300)
+
+    def score(params: Any, rest: Any) -> Scores:
+        found = terms(params, rest, whole)
+        spread = jnp.nanstd(jax.lax.map(lambda one: rows_of(terms(params, rest, one)), sample), 0)
+        excess = rows_of(found) if found.equality is None else jnp.abs(rows_of(found))
+        tolerance = jnp.maximum(0.02 * limit, 3 * spread / (steps / 2) ** 0.5)
+        return {"loss": found.loss, "excess": jnp.max(excess / tolerance)}
+
+    return Task(start, draw, terms, inner, rate, score, 1.0, float(np.mean(limit)), steps)
+
+
+def drawn(draw: Callable[[np.random.Generator], Any], seed: int, count: int) -> Any:
+    """That many batches, stacked."""
+    random = np.random.default_rng(seed)
+    return jax.tree.map(lambda *rows: np.stack(rows), *(draw(random) for _ in range(count)))
 
 
 def warm_cosine(peak: float, share: jax.Array) -> optax.Schedule:

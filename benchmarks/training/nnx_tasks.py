@@ -89,7 +89,7 @@ def class_caps(cap: float = 0.25) -> Task:
     def inner(rate: optax.Schedule) -> optax.GradientTransformation:
         return optax.chain(optax.clip_by_global_norm(1.0), optax.adamw(rate, weight_decay=0.1))
 
-    return Task(start, draw, terms, inner, 1e-2, score, 0.02 * cap, 3.0, 3e-3)
+    return Task(start, draw, terms, inner, 1e-2, score, 0.02 * cap, cap, 1500)
 
 
 class VAE(nnx.Module):
@@ -124,7 +124,7 @@ def vae(limit: float = 30.0) -> Task:
         found = terms(params, rest, (images, noise))
         return {"loss": found.loss, "excess": found.inequality}
 
-    return Task(start, draw, terms, optax.adam, 3e-3, score, 0.02 * limit, 3.0, 1e-4)
+    return Task(start, draw, terms, optax.adam, 3e-3, score, 0.02 * limit, limit, 3000)
 
 
 _ALPHABET, _LENGTH, _WIDTH = ' abcdefghijklmnopqrstuvwxyz.,"()-', 32, 48
@@ -191,5 +191,5 @@ def kl_limit(limit: float = 0.1) -> Task:
 
     draw = functools.partial(windows, count=8)
     return Task(
-        lambda _: (reference, rest), draw, terms, inner, 3e-3, score, 0.02 * limit, 4.0, 0.1
+        lambda _: (reference, rest), draw, terms, inner, 3e-3, score, 0.02 * limit, limit, 1000
     )
