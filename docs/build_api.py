@@ -9,7 +9,7 @@ from jaxcon._problem.solution import Fit, History, Multipliers
 from jaxcon._problem.sparsity import Structure
 from jaxcon._solvers.driver import SolverState
 from jaxcon._solvers.solver import Solver
-from jaxcon.optim._examples import Examples
+from jaxcon.optim._minibatch.examples import Examples
 from jaxcon.optim._report import MinibatchDiagnostics
 from jaxcon.optim._state import Diagnostics
 

@@ -1,12 +1,13 @@
 """Constrained optimization for JAX that can be jitted, vmapped, differentiated and trained with.
 
-The public names are those in `__all__`, here and in `optim`, `scipy` and `plot`.
+The public names are those in `__all__`, here and in `optim`, `steps`, `scipy` and `plot`.
 """
 
 import importlib
 from types import ModuleType
 
-from jaxcon import _stored, optim
+from jaxcon import optim, steps
+from jaxcon._compat.names import keep_old_names
 from jaxcon._fronts.feasibility.front import find_feasible
 from jaxcon._fronts.fitting.front import least_squares
 from jaxcon._fronts.minimize import minimize
@@ -51,10 +52,11 @@ __all__ = [
     "optim",
     "per_example",
     "project",
+    "steps",
     "target_platform",
 ]
 
-_stored.keep_old_names()
+keep_old_names()
 
 
 def __getattr__(name: str) -> ModuleType:

@@ -62,6 +62,17 @@ def scale(tree: PyTree, weight: Scalar) -> PyTree:
     return jax.tree.map(lambda u: weight * u, tree)
 
 
+def nodes_of(kind: Any, tree: PyTree) -> list[Any]:
+    """The outermost nodes of a pytree that have this type."""
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, kind))
+    return [node for node in nodes if isinstance(node, kind)]
+
+
+def unwrapped(tree: PyTree) -> PyTree:
+    """With each array out of the variable that Flax NNX wraps it in."""
+    return jax.tree.map(lambda node: node[...], tree, is_leaf=lambda n: hasattr(n, "get_metadata"))
+
+
 def all_finite(*trees: PyTree) -> Array:
     """Whether no leaf holds a NaN or an infinity."""
     return jnp.isfinite(sum(jnp.sum(leaf * 0) for leaf in jax.tree.leaves(trees)))

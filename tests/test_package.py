@@ -6,12 +6,12 @@ from pathlib import Path
 import jaxcon
 
 LAYERS = [
-    {"_arrays", "_platform", "_stored"},
+    {"_arrays", "_platform"},
     {"_linalg"},
     {"_programs"},
     {"_problem"},
     {"_steps"},
-    {"_solvers"},
+    {"_solvers", "_compat", "steps"},
     {"optim"},
     {"_fronts"},
     {"scipy", "plot", "__init__"},

@@ -48,6 +48,10 @@ TUNING: dict[str, Callable[[], Task]] = {
     "scores_adam": lambda: small.equal_scores(optax.adam, 1e-2),
     "scores_lion": lambda: small.equal_scores(optax.lion, 2e-3),
     "alarms_sgd": lambda: small.rare_alarms(optax.sgd, 0.3),
+    "l0_density": workloads.l0_density,
+    "moe_balance": workloads.moe_balance,
+    "notears_dag": workloads.notears_dag,
+    "unlearning": workloads.unlearning,
 }
 OTHERS: dict[str, Callable[[], Task]] = {
     "portfolio": small.portfolio,
@@ -57,10 +61,6 @@ OTHERS: dict[str, Callable[[], Task]] = {
     "scores_momentum": lambda: small.equal_scores(_momentum, 5e-2),
     "scores_muon": lambda: small.equal_scores(optax.contrib.muon, 1e-2),
     "alarms_adafactor": lambda: small.rare_alarms(optax.adafactor, 3e-2),
-    "l0_density": workloads.l0_density,
-    "moe_balance": workloads.moe_balance,
-    "notears_dag": workloads.notears_dag,
-    "unlearning": workloads.unlearning,
     "parity": lambda: adult(functools.partial(score_gaps, False), 3e-3),
     "odds": lambda: adult(functools.partial(score_gaps, True), 3e-3),
     "recall": lambda: adult(most_recall, 5e-3),

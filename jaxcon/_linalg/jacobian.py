@@ -49,6 +49,13 @@ class Stored(Protocol):
 
 
 class Linearization(NamedTuple):
+    """Constraints at a point.
+
+    Attributes:
+        constraints: Their values c, as a vector.
+        jacobian: J, with `matvec(d)` for J d and `rmatvec(y)` for Jᵀy. A d is a pytree like x.
+    """
+
     constraints: Array
     jacobian: Jacobian
 

@@ -12,9 +12,9 @@ from jax import Array
 
 from jaxcon._arrays import PyTree, Scalar, norm, scale
 from jaxcon._linalg.jacobian import Jacobian
+from jaxcon._steps.adagrad import adagrad_size
 from jaxcon._steps.lengths import armijo, cap
-from jaxcon._steps.switching import is_nearly_feasible
-from jaxcon._steps.tangential import adagrad_size
+from jaxcon._steps.switching import switch
 
 
 class Tangential(NamedTuple):
@@ -58,7 +58,7 @@ def combine(
     normal: PyTree, primal: Array, tangential: Tangential, accumulator: Array, switch_ratio: Scalar
 ) -> Combined:
     """Step 3: the normal step, plus the tangential one if the primal measure ω_N passes (3)."""
-    taken = is_nearly_feasible(primal, tangential.size * tangential.measure, switch_ratio)
+    taken = switch(primal, tangential.size * tangential.measure, switch_ratio)
     return Combined(
         jax.tree.map(lambda n, t: n + jnp.where(taken, t, 0), normal, tangential.step),
         accumulator + jnp.where(taken, tangential.measure**2, 0),

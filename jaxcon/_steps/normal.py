@@ -1,16 +1,74 @@
 """Steps that lower the violation."""
 
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import jax.numpy as jnp
 from jax import Array
 
-from jaxcon._arrays import PyTree, Scalar, scale
+from jaxcon._arrays import PyTree, Scalar, add, norm, scale
 from jaxcon._linalg.iterative import conjugate_gradients
-from jaxcon._linalg.jacobian import Jacobian
+from jaxcon._linalg.jacobian import Jacobian, Linearization, least_shift
 from jaxcon._problem.box import Prox
+from jaxcon._problem.options import check_choice
+from jaxcon._steps.lengths import armijo, cap
 from jaxcon._steps.projection import project
 
 NORMAL_STEPS = ("gauss_newton", "steepest_descent", "truncated_cg")
 # Truncated CG stops once its gradient has fallen to this share, or after this many steps.
 _CG_ACCURACY, _MOST_CG_STEPS = 1e-4, 100
+
+
+@dataclass(frozen=True)
+class CappedGaussNewton:
+    """The normal step for training, s = −Jᵀ(JJᵀ)⁻¹c with no line search, as a part for `compose`.
+
+    It is found in the same projection as the tangential step, so it costs almost nothing.
+
+    Args:
+        reach: It is cut to this share of 1 + ‖params‖.
+        corrects: Whether the constraints are evaluated again where the whole step lands, for a
+            second-order correction (Nocedal and Wright, section 15.6).
+    """
+
+    reach: float = 0.01
+    corrects: bool = False
+
+
+def normal_step(
+    constraints: Callable[[PyTree], Array],
+    x: PyTree,
+    rows: Linearization,
+    *,
+    kind: str = "gauss_newton",
+    damping: Scalar = 1e-5,
+    reach: Scalar = 1e3,
+    live: Array | bool = True,
+) -> PyTree:
+    """The step s = −Jᵀ(JJᵀ + δI)⁻¹c, cut to θ‖Jᵀc‖ and halved until ‖c‖ falls by Armijo's rule.
+
+    This is the normal step of Gratton and Toint's ADSWITCH. It needs no gradient of the objective.
+
+    Args:
+        constraints: The vector c, as a function of x.
+        rows: Its linearisation at x.
+        kind: "gauss_newton"; or for another direction, "steepest_descent" or "truncated_cg".
+        damping: δ.
+        reach: θ.
+        live: False skips the search and gives zero, as for a finished member of a batch.
+    """
+    check_choice("kind", kind, NORMAL_STEPS)
+    values, jacobian = rows
+    shift = jnp.maximum(damping, least_shift(jacobian))
+    direction = normal_direction(kind, jacobian, values, x, shift)
+    length = armijo(
+        lambda length: constraints(add(x, direction, length)),
+        values,
+        jacobian.matvec(direction),
+        cap(direction, reach * norm(jacobian.rmatvec(values))),
+        jnp.asarray(live),
+    )
+    return scale(direction, length)
 
 
 def gauss_newton(

@@ -1,21 +1,32 @@
 """Optax optimizers that keep constraints."""
 
+from jaxcon._compat.migration import migrate
+from jaxcon.optim._compose import compose
 from jaxcon.optim._constrain import constrain
+from jaxcon.optim._core.terms import Terms, indexed
 from jaxcon.optim._gauss_newton import gauss_newton
 from jaxcon.optim._lagrangian import lagrangian
-from jaxcon.optim._migration import migrate
-from jaxcon.optim._one_pass import value_and_grad
+from jaxcon.optim._minibatch.one_pass import value_and_grad
 from jaxcon.optim._papers import adic, adswitch
-from jaxcon.optim._rates import churn, decisions, false_positive_rate, recall, surrogate
+from jaxcon.optim._plan import plan
+from jaxcon.optim._rates import (
+    churn,
+    decisions,
+    false_positive_rate,
+    precision,
+    rate_ratio,
+    recall,
+    surrogate,
+)
 from jaxcon.optim._ready_made import group_gap, norm_excess, orthogonality
 from jaxcon.optim._report import diagnostics
-from jaxcon.optim._terms import Terms, indexed
 
 __all__ = [
     "Terms",
     "adic",
     "adswitch",
     "churn",
+    "compose",
     "constrain",
     "decisions",
     "diagnostics",
@@ -27,6 +38,9 @@ __all__ = [
     "migrate",
     "norm_excess",
     "orthogonality",
+    "plan",
+    "precision",
+    "rate_ratio",
     "recall",
     "surrogate",
     "value_and_grad",

@@ -1,19 +1,17 @@
 """Any optax optimizer, made to keep constraints."""
 
-import functools
 from typing import Any
 
 import optax
 
+from jaxcon._arrays import Scalar
 from jaxcon._problem.options import LinearSolver
 from jaxcon._problem.per_example import Constraint
 from jaxcon._problem.regularizer import AbstractRegularizer
-from jaxcon.optim import _held_rows, _projected_step
-from jaxcon.optim._keywords import Constraints, check_flags
-from jaxcon.optim._metric import adam_moments
-from jaxcon.optim._projected_step import Rule
-from jaxcon.optim._terms import Terms
-from jaxcon.optim._transformation import Context, Method, Result, transformation
+from jaxcon._steps.normal import CappedGaussNewton
+from jaxcon.optim._compose import compose
+from jaxcon.optim._core.checks import check_optimizer
+from jaxcon.optim._core.terms import Terms
 
 
 def constrain(
@@ -27,6 +25,8 @@ def constrain(
     *,
     linear_solver: LinearSolver = "auto",
     terms: Terms | None = None,
+    multipliers: Any = None,
+    gain: Scalar = 1.0,
 ) -> optax.GradientTransformationExtraArgs:
     """Wrap an optimizer so that it keeps constraints, with no penalty or dual rate to tune.
 
@@ -58,6 +58,10 @@ def constrain(
             solver for the systems in JJᵀ. An update whose system is not solved is skipped.
         terms: An example of the `Terms` that `value_and_grad` finds, or of their shapes. They hold
             the minibatch constraints, and `update` needs them as `terms=`.
+        multipliers: To start from, such as an earlier run's `diagnostics(state).multipliers`: a
+            pair (equality, inequality), each None, a number or a pytree like the constraints.
+        gain: Above 1, the multipliers of minibatch constraints react more quickly, and below 1 more
+            gently. At 0 they stay as they started.
 
     `update` also takes `validation=`: the `Terms` of a held-out batch, or its `constraint_args`.
     The minibatch constraints are then steered and reported by their values on that batch.
@@ -69,14 +73,18 @@ def constrain(
         >>> print(jnp.linalg.norm(optax.apply_updates(params, updates)).round(3))
         1.0
     """
-    check_flags(stochastic=stochastic)
-    constraints = Constraints(
-        equality, inequality, bounds, regularizer, args, linear_solver, stochastic, terms=terms
+    check_optimizer("inner", inner)
+    return compose(
+        tangential=inner,
+        normal=CappedGaussNewton(),
+        equality=equality,
+        inequality=inequality,
+        bounds=bounds,
+        regularizer=regularizer,
+        args=args,
+        stochastic=stochastic,
+        linear_solver=linear_solver,
+        terms=terms,
+        multipliers=multipliers,
+        gain=gain,
     )
-    outline = functools.partial(_projected_step.outline, constraints)
-    return transformation(constraints, inner, Method(_projected_step.start, _advance, outline))
-
-
-def _advance(context: Context) -> Result:
-    moments = adam_moments(context.inner_state, context.problem.x)
-    return _held_rows.advance(context, Rule(moments, inner=context.inner))

@@ -17,12 +17,12 @@ from jaxcon._problem.options import LinearSolver, check_linear_solver
 from jaxcon._problem.per_example import Constraint
 from jaxcon._problem.storage import MATRIX_FREE_ENTRIES
 from jaxcon._steps.least_squares import LEAST_DAMPING, Direction, compressed, damped_step, rounding
-from jaxcon.optim import _working_set
-from jaxcon.optim._constraints import TrainingProblem
-from jaxcon.optim._keywords import Constraints
-from jaxcon.optim._linearization import Chosen, factored
-from jaxcon.optim._projected import Projector
-from jaxcon.optim._transformation import UNRELATED, Context, Method, Result, transformation
+from jaxcon.optim._core.keywords import Constraints
+from jaxcon.optim._core.problem import TrainingProblem
+from jaxcon.optim._core.transformation import UNRELATED, Context, Method, Result, transformation
+from jaxcon.optim._exact import working_set
+from jaxcon.optim._exact.linearization import Chosen, factored
+from jaxcon.optim._exact.projector import Projector
 
 # The rows of each kind that one step takes, since its cost grows with their cube.
 _MOST_ROWS = {"residual": 2048, "equality": 1024, "inequality": 512}
@@ -93,12 +93,19 @@ def gauss_newton(
         raise TypeError("`residual` must be a function of (params, *args), not None.")
     check_linear_solver(linear_solver, ())
     constraints = Constraints(
-        equality, inequality, None, None, args, linear_solver, residual=residual
+        residual=residual,
+        equality=equality,
+        inequality=inequality,
+        args=args,
+        linear_solver=linear_solver,
     )
-    advance = functools.partial(_advance, learning_rate)
-    return transformation(
-        constraints, None, Method(_start, advance, lambda x: GaussNewtonMemory(x, UNRELATED))
+    method = Method(
+        start=_start,
+        step=functools.partial(_step, learning_rate),
+        outline=lambda x: GaussNewtonMemory(x, UNRELATED),
+        plan=lambda problem: ["working set: in the Gauss-Newton step"] * problem.num_rows,
     )
+    return transformation(constraints, None, method)
 
 
 def _start(problem: TrainingProblem) -> GaussNewtonMemory:
@@ -113,7 +120,7 @@ class _Model(NamedTuple):
     residual: FactoredRows
     sampled: Chosen  # Of the residual's rows.
     constraints: FactoredRows
-    working: _working_set.WorkingSet
+    working: working_set.WorkingSet
     tall: bool  # Whether the residual's rows are better compressed to one for each parameter.
 
 
@@ -121,14 +128,13 @@ def _model(context: Context) -> _Model:
     problem, parts = context.problem, context.problem.residual_parts
     rows, size = sum(part.size for part in parts), Layout.of(problem.x).size
     tall = size < rows and size <= _MOST_ROWS["residual"] and rows * size <= MATRIX_FREE_ENTRIES
-    counts = _working_set.quotas(problem, parts + problem.parts, _MOST_ROWS)
+    counts = working_set.quotas(problem, parts + problem.parts, _MOST_ROWS)
     # Every part is sampled at one rate, since anything else would reweight the sum of squares.
     share = 1.0 if tall else sum(counts[: len(parts)]) / rows
     sampled = [
-        _working_set.sample(part.size, math.ceil(share * part.size), context.steps)
-        for part in parts
+        working_set.sample(part.size, math.ceil(share * part.size), context.steps) for part in parts
     ]
-    working = _working_set.choose(problem, counts[len(parts) :], context.multipliers, context.steps)
+    working = working_set.choose(problem, counts[len(parts) :], context.multipliers, context.steps)
     constraints = factored(problem, problem.parts, None, working.chosen)
     return _Model(factored(problem, parts, None, sampled), sampled, constraints, working, tall)
 
@@ -139,7 +145,7 @@ def _rate(learning_rate: optax.ScalarOrSchedule | None, steps: Array) -> Any:
     return learning_rate(steps) if callable(learning_rate) else learning_rate
 
 
-def _advance(learning_rate: optax.ScalarOrSchedule | None, context: Context) -> Result:
+def _step(learning_rate: optax.ScalarOrSchedule | None, context: Context) -> Result:
     problem, memory, model = context.problem, context.memory, _model(context)
     residual, _, constraints, working, tall = model
     values, reach = constraints.values, _REACH * (1 + norm(problem.x))

@@ -4,16 +4,19 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array
 
-from jaxcon._arrays import Scalar, add
+from jaxcon._arrays import PyTree, Scalar, add
 from jaxcon._problem.per_example import Constraint
 from jaxcon._problem.regularizer import AbstractRegularizer
-from jaxcon.optim._constraints import TrainingProblem
-from jaxcon.optim._keywords import Constraints
-from jaxcon.optim._linearization import pull_back
-from jaxcon.optim._transformation import UNRELATED, Context, Method, Result, transformation
+from jaxcon.optim._core.checks import check_optimizer
+from jaxcon.optim._core.keywords import Constraints
+from jaxcon.optim._core.problem import TrainingProblem
+from jaxcon.optim._core.terms import GivenWeights, Terms, indexed_rows
+from jaxcon.optim._core.transformation import UNRELATED, Context, Method, Result, transformation
+from jaxcon.optim._exact.linearization import pull_back
 
 _SMOOTHING = 0.9  # The default for minibatch constraints: a mean over about ten batches.
 
@@ -35,6 +38,8 @@ def lagrangian(
     dual_rate: optax.ScalarOrSchedule = 0.01,
     penalty: optax.ScalarOrSchedule = 1.0,
     smoothing: Scalar | None = None,
+    terms: Terms | None = None,
+    multipliers: Any = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Multipliers from a PI controller: one backward pass, however many constraints there are.
 
@@ -50,17 +55,39 @@ def lagrangian(
     Args:
         dual_rate: The integral gain; a number or a schedule.
         penalty: The proportional gain; a number or a schedule.
-        smoothing: None is 0, or 0.9 with `stochastic=True`.
+        smoothing: None is 0, or 0.9 with minibatch constraints.
+        terms: As for `constrain`, but none may be `indexed`. Their gradient has the multipliers
+            from before their batch.
+        multipliers: As for `constrain`.
     """
     if regularizer is not None:
         raise ValueError("`optim.lagrangian` cannot take `regularizer`. Use `optim.constrain`.")
+    check_optimizer("inner", inner)
+    constraints = Constraints(
+        equality=equality,
+        inequality=inequality,
+        bounds=bounds,
+        args=args,
+        stochastic=stochastic,
+        terms=terms,
+        multipliers=multipliers,
+    )
+    if indexed_rows(terms):
+        raise ValueError("`optim.lagrangian` cannot take `indexed` terms. Use `optim.constrain`.")
+    stochastic = stochastic or terms is not None
     keep = _SMOOTHING * stochastic if smoothing is None else smoothing
 
-    def start(problem: TrainingProblem) -> LagrangianMemory:
-        return LagrangianMemory(problem.zeros(problem.num_rows), problem.zeros(problem.num_rows))
+    def kept(problem: TrainingProblem, duals: LagrangianMemory, multipliers: Array) -> PyTree:
+        if terms is None:
+            return duals
+        return duals, GivenWeights(multipliers[np.flatnonzero(~problem.exact_rows)])
 
-    def advance(context: Context) -> Result:
-        problem, old = context.problem, context.memory
+    def start(problem: TrainingProblem) -> PyTree:
+        first = problem.first_multipliers()
+        return kept(problem, LagrangianMemory(first, jnp.zeros_like(first)), first)
+
+    def step(context: Context) -> Result:
+        problem, old = context.problem, context.memory if terms is None else context.memory[0]
         rate, gain = (r(context.steps) if callable(r) else r for r in (dual_rate, penalty))
         fresh = any(part.reads_batch for part in problem.parts) and problem.has_new_args
         if fresh and not all(isinstance(a, int | float) and a == 0 for a in (dual_rate, keep)):
@@ -86,12 +113,16 @@ def lagrangian(
                 lambda leaf: jnp.where(usable.all(), leaf, jnp.nan_to_num(leaf)), forces
             )
         update, inner_state = context.inner(add(context.gradient, forces))
-        shown = smoothed if stochastic else values
-        memory, known = LagrangianMemory(integral, smoothed), jnp.all(usable | (smoothed != 0))
+        shown = jnp.where(jnp.isinf(values), values, smoothed) if stochastic else values
+        memory = kept(problem, LagrangianMemory(integral, smoothed), multipliers)
+        known = jnp.all(usable | (smoothed != 0))
         return Result(update, shown, multipliers, memory, inner_state, known=known)
 
-    constraints = Constraints(equality, inequality, bounds, None, args, "auto", stochastic)
     method = Method(
-        start, advance, lambda _: LagrangianMemory(UNRELATED, UNRELATED), forms_jacobian=False
+        start=start,
+        step=step,
+        outline=lambda _: UNRELATED,
+        plan=lambda problem: ["Lagrangian: in the limit, by multipliers"] * problem.num_rows,
+        forms_jacobian=False,
     )
     return transformation(constraints, inner, method)

@@ -1,53 +1,78 @@
 """ADSWITCH and ADIC as optimizers, on the solvers' own step kernels."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import optax
 from jax import Array
 
 from jaxcon._arrays import PyTree, Scalar, all_finite, norm, scale
+from jaxcon._compat.states import in_released_layout
 from jaxcon._linalg.custom_solver import solved_by
-from jaxcon._linalg.jacobian import least_shift
+from jaxcon._linalg.jacobian import Linearization, least_shift
 from jaxcon._problem.box import move, step_prox
 from jaxcon._problem.options import LinearSolver, check_choice
 from jaxcon._problem.per_example import Constraint
 from jaxcon._problem.regularizer import AbstractRegularizer
+from jaxcon._steps import adagrad
 from jaxcon._steps import adic as adic_steps
-from jaxcon._steps.normal import NORMAL_STEPS, gauss_newton
-from jaxcon._steps.switching import switch
-from jaxcon.optim import _adagrad
-from jaxcon.optim._constraints import TrainingProblem
-from jaxcon.optim._keywords import Constraints, check_flags
-from jaxcon.optim._linearization import linearize
-from jaxcon.optim._projected import Projector
-from jaxcon.optim._terms import Terms
-from jaxcon.optim._transformation import UNRELATED, Context, Method, Result, transformation
+from jaxcon._steps.normal import NORMAL_STEPS, CappedGaussNewton, gauss_newton
+from jaxcon._steps.switching import adswitch_step, switch
+from jaxcon.optim._compose import compose
+from jaxcon.optim._core.keywords import Constraints, check_flags
+from jaxcon.optim._core.moving import EVERY
+from jaxcon.optim._core.terms import Terms
+from jaxcon.optim._core.transformation import UNRELATED, Context, Method, Result, transformation
+from jaxcon.optim._exact.linearization import linearizer
+from jaxcon.optim._exact.projector import Projector
+
+# No tangential step is taken until one normal step can reach the constraints, so that step is
+# longer than `constrain`'s. The correction stands in for the papers' line search.
+_NORMAL = CappedGaussNewton(reach=0.1, corrects=True)
 
 
 class PaperMemory(NamedTuple):
     accumulator: Array
 
 
-def _start(problem: TrainingProblem) -> PaperMemory:
-    return PaperMemory(problem.zeros())
+def _is_published(variant: str | None, componentwise: bool, given: dict[str, Any]) -> bool:
+    """The papers cover exact, smooth functions, with one step size."""
+    check_flags(stochastic=given["stochastic"], componentwise=componentwise)
+    beyond = given["regularizer"] is not None or given["terms"] is not None
+    beyond |= bool(componentwise or given["stochastic"])
+    if variant is not None:
+        check_choice("variant", variant, ("published", "training"))
+    if variant == "published" and beyond:
+        raise ValueError(
+            "The published variant takes no `regularizer`, `stochastic`, `terms` or "
+            '`componentwise`. Use `variant="training"`.'
+        )
+    return not beyond and variant != "training"
 
 
-def _outline(_: PyTree) -> PyTree:
-    return PaperMemory(UNRELATED)
+def _for_training(
+    learning_rate: optax.ScalarOrSchedule, switch_ratio: Scalar, componentwise: bool, **given: Any
+) -> optax.GradientTransformationExtraArgs:
+    tangential = adagrad.scale_by_adagrad_norm(learning_rate)
+    if componentwise:
+        rows = {name: given[name] for name in ("equality", "inequality", "stochastic", "terms")}
+        short = Constraints(**rows).sampled
+        tangential = adagrad.scale_by_adagrad_componentwise(learning_rate, short_momentum=short)
+    test = functools.partial(switch, ratio=switch_ratio)
+    return in_released_layout(compose(tangential, _NORMAL, test, **given))
 
 
-def _rate(learning_rate: optax.ScalarOrSchedule, context: Context) -> Array:
-    rate = learning_rate(context.steps) if callable(learning_rate) else learning_rate
-    return jnp.asarray(rate, context.problem.dtype)
-
-
-def _is_published(constraints: Constraints, componentwise: bool) -> bool:
-    """Whether the papers cover it: exact, smooth functions, and one step size."""
-    check_flags(stochastic=constraints.stochastic, componentwise=componentwise)
-    noisy = constraints.stochastic or constraints.terms is not None
-    return not (componentwise or noisy or constraints.regularizer is not None)
+def _published(
+    step: Callable[[Context, Linearization], Result], given: dict[str, Any]
+) -> optax.GradientTransformationExtraArgs:
+    method = Method(
+        start=lambda problem: PaperMemory(problem.zeros()),
+        step=lambda context: step(context, linearizer(context.problem)[1](EVERY)),
+        outline=lambda _: PaperMemory(UNRELATED),
+        plan=lambda problem: [linearizer(problem)[0]] * problem.num_rows,
+    )
+    return transformation(Constraints(**given), None, method)
 
 
 def adswitch(
@@ -64,54 +89,52 @@ def adswitch(
     linear_solver: LinearSolver = "auto",
     componentwise: bool = False,
     terms: Terms | None = None,
+    multipliers: Any = None,
+    gain: Scalar = 1.0,
+    variant: str | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Gratton and Toint's ADSWITCH: a projected AdaGrad step if ‖c‖ ≤ β α ‖g_T‖, else a normal one.
 
-    The first keywords are those of `constrain`, but it takes no inequalities or bounds. With
-    `componentwise`, `stochastic` or a regulariser it steps as `adic` then does, except that an
-    update is either tangential or normal.
+    The first keywords are those of `constrain`, as are `terms`, `multipliers` and `gain`, but it
+    takes no inequalities or bounds.
 
     Args:
         learning_rate: η in α = η / √(Σ‖g_T‖² + 1e-5); a number or a schedule.
         switch_ratio: β.
         normal_step: "gauss_newton"; or in the published form, "steepest_descent" or "truncated_cg".
         componentwise: As for `adic`.
-        terms: As for `constrain`.
+        variant: As for `adic`, but an update is always either tangential or normal.
     """
     for keyword, value in {"inequality": inequality, "bounds": bounds}.items():
         if value is not None:
             raise ValueError(f"`optim.adswitch` cannot take `{keyword}`. Use `optim.adic`.")
     check_choice("normal_step", normal_step, NORMAL_STEPS)
-    constraints = Constraints(
-        equality, None, None, regularizer, args, linear_solver, stochastic, terms=terms
-    )
-    rate = functools.partial(_rate, learning_rate)
-    if not _is_published(constraints, componentwise):
+    given: dict[str, Any] = {"equality": equality, "inequality": inequality, "bounds": bounds}
+    given |= {"regularizer": regularizer, "args": args, "stochastic": stochastic, "terms": terms}
+    given |= {"linear_solver": linear_solver, "multipliers": multipliers, "gain": gain}
+    if not _is_published(variant, componentwise, given):
         if normal_step != "gauss_newton":
             raise ValueError(
-                "With `componentwise`, `stochastic` or `regularizer`, `normal_step` must be "
-                f'"gauss_newton", not {normal_step!r}.'
+                f'In the training variant, `normal_step` must be "gauss_newton", not {normal_step!r}.'
             )
-        settings = _adagrad.Settings(rate, switch_ratio, componentwise, exclusive=True)
-        return transformation(constraints, None, _adagrad.method(constraints, settings))
+        return _for_training(learning_rate, switch_ratio, componentwise, exclusive=True, **given)
 
-    def advance(context: Context) -> Result:
+    def step(context: Context, rows: Linearization) -> Result:
         problem = context.problem
-        values, jacobian = linearize(problem)
-        taken = switch(
+        taken = adswitch_step(
             problem.values,
             problem.x,
+            rows._replace(jacobian=solved_by(rows.jacobian, problem.constraints.solver)),
             context.gradient,
-            values,
-            solved_by(jacobian, problem.constraints.solver),
             context.memory.accumulator,
-            rate(context),
-            switch_ratio,
-            normal_step,
+            learning_rate=adagrad.rate_at(learning_rate, context.steps, problem.x),
+            switch_ratio=switch_ratio,
+            kind=normal_step,
         )
-        return Result(taken.step, values, taken.multipliers, PaperMemory(taken.accumulator))
+        memory = PaperMemory(taken.accumulator)
+        return Result(taken.step, rows.constraints, taken.multipliers, memory)
 
-    return transformation(constraints, None, Method(_start, advance, _outline))
+    return _published(step, given)
 
 
 def adic(
@@ -127,11 +150,15 @@ def adic(
     linear_solver: LinearSolver = "auto",
     componentwise: bool = False,
     terms: Terms | None = None,
+    multipliers: Any = None,
+    gain: Scalar = 1.0,
+    variant: str | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """ADIC's projection variant: a Gauss-Newton step, and if that is short, an AdaGrad one as well.
 
-    The first keywords are those of `constrain`. After Bellavia, Gratton, Morini and Toint. To train
-    a network, pass `componentwise=True`: it needs no learning rate and no number of steps.
+    The first keywords are those of `constrain`, as are `terms`, `multipliers` and `gain`. After
+    Bellavia, Gratton, Morini and Toint. To train a network, pass `componentwise=True`: it needs no
+    learning rate and no number of steps.
 
     Args:
         learning_rate: η in α = η / √(Σω² + 1e-5), for the projected gradient's norm ω; a number
@@ -139,7 +166,9 @@ def adic(
             1 / (2√n) and 1 / 80 as its η, so the default gives a network 0.025.
         switch_ratio: The tangential step is taken if the normal one is at most this times as long.
         componentwise: Whether each parameter has its own accumulator, and momentum.
-        terms: As for `constrain`.
+        variant: "published" follows the paper, with a line search in the normal step. "training" is
+            a `compose` with none, which also takes `componentwise`, minibatch constraints and a
+            regulariser. None is "published" unless one of those is given.
 
     Example:
         >>> tx = jaxcon.optim.adic(equality=lambda w: w @ w - 1, componentwise=True)
@@ -151,42 +180,34 @@ def adic(
         >>> print(f"{params[0]:.3f} {params[1]:.3f}")
         0.600 0.800
     """
-    constraints = Constraints(
-        equality, inequality, bounds, regularizer, args, linear_solver, stochastic, terms=terms
+    given: dict[str, Any] = {"equality": equality, "inequality": inequality, "bounds": bounds}
+    given |= {"regularizer": regularizer, "args": args, "stochastic": stochastic, "terms": terms}
+    given |= {"linear_solver": linear_solver, "multipliers": multipliers, "gain": gain}
+    if _is_published(variant, componentwise, given):
+        return _published(functools.partial(_adic_step, learning_rate, switch_ratio), given)
+    return _for_training(learning_rate, switch_ratio, componentwise, **given)
+
+
+def _adic_step(
+    learning_rate: optax.ScalarOrSchedule, ratio: Scalar, context: Context, rows: Linearization
+) -> Result:
+    problem, accumulator, (values, jacobian) = context.problem, context.memory.accumulator, rows
+    x, solver, split = problem.x, problem.constraints.solver, problem.num_equalities
+    box, projector = step_prox(x, problem.box), Projector(jacobian, split, solver)
+    descent, multipliers = projector(
+        scale(context.gradient, -1.0), projector.room(values), context.multipliers, box
     )
-    rate = functools.partial(_rate, learning_rate)
-    if not _is_published(constraints, componentwise):
-        settings = _adagrad.Settings(rate, switch_ratio, componentwise, exclusive=False)
-        return transformation(constraints, None, _adagrad.method(constraints, settings))
+    rate = adagrad.rate_at(learning_rate, context.steps, x)
+    tangential = adic_steps.projection_step(descent, accumulator, rate)
 
-    def advance(context: Context) -> Result:
-        problem, accumulator = context.problem, context.memory.accumulator
-        x, (values, jacobian), solver = problem.x, linearize(problem), problem.constraints.solver
-        box, projector = (
-            step_prox(x, problem.box),
-            Projector(jacobian, problem.num_equalities, solver),
-        )
-        descent, multipliers = projector(
-            scale(context.gradient, -1.0), projector.room(values), context.multipliers, box
-        )
-        tangential = adic_steps.projection_step(descent, accumulator, rate(context))
+    def excess_after(step: PyTree) -> Array:
+        return problem.excess(problem.values(move(x, step, problem.box)))
 
-        def excess_after(step: PyTree) -> Array:
-            return problem.excess(problem.values(move(x, step, problem.box)))
-
-        direction = gauss_newton(
-            solved_by(jacobian, solver),
-            values,
-            x,
-            least_shift(jacobian),
-            problem.num_equalities,
-            box,
-        )
-        normal = adic_steps.normal_step(
-            jacobian, direction, problem.excess(values), excess_after, 1 + norm(x)
-        )
-        taken = adic_steps.combine(normal, norm(normal), tangential, accumulator, switch_ratio)
-        memory = PaperMemory(taken.accumulator)
-        return Result(taken.step, values, multipliers, memory, finite=all_finite(projector.squares))
-
-    return transformation(constraints, None, Method(_start, advance, _outline))
+    shift = least_shift(jacobian)
+    direction = gauss_newton(solved_by(jacobian, solver), values, x, shift, split, box)
+    normal = adic_steps.normal_step(
+        jacobian, direction, problem.excess(values), excess_after, 1 + norm(x)
+    )
+    taken = adic_steps.combine(normal, norm(normal), tangential, accumulator, ratio)
+    memory = PaperMemory(taken.accumulator)
+    return Result(taken.step, values, multipliers, memory, finite=all_finite(projector.squares))

@@ -1,16 +1,20 @@
 """Constraints on what has no gradient, such as the rates of a classifier's decisions."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
+
+from jaxcon._arrays import ratio
 
 
 def surrogate(measured: ArrayLike, smooth: Array) -> Array:
     """The value of `measured`, with the derivative of `smooth`.
 
     In a minibatch constraint, the measured value decides whether the limit holds, and the smooth
-    one gives the direction. It should rise when the measured one does; its units do not matter.
+    one gives the direction. It should rise when the measured one does; and work best in like units.
     """
     if jnp.shape(measured) != jnp.shape(smooth):
         raise ValueError(
@@ -31,7 +35,7 @@ def decisions(logits: Array) -> Array:
 def false_positive_rate(logits: Array, labels: ArrayLike) -> Array:
     """The share of negative examples that get a positive `decisions`; NaN if there are none.
 
-    Labels are booleans, 0 and 1, or -1 and 1.
+    Labels are booleans, 0 and 1, or -1 and 1. A smoothed one is positive above 0.5.
     """
     return _mean(decisions(logits), ~_positive("labels", labels, logits))
 
@@ -39,6 +43,31 @@ def false_positive_rate(logits: Array, labels: ArrayLike) -> Array:
 def recall(logits: Array, labels: ArrayLike) -> Array:
     """The share of positive examples that get a positive `decisions`; NaN if there are none."""
     return _mean(decisions(logits), _positive("labels", labels, logits))
+
+
+def precision(logits: Array, labels: ArrayLike) -> Array:
+    """The share of positive `decisions` that are right; NaN if there are none.
+
+    As a constraint, this holds the mean of the batches' shares. Small batches bias that.
+    """
+    right = _positive("labels", labels, logits)
+    return _quotient(lambda d: (_mean(jnp.where(right, d, 0), True), _mean(d, True)), logits)
+
+
+def rate_ratio(logits: Array, group: ArrayLike) -> Array:
+    """The rate of positive `decisions` inside a group, over that outside it.
+
+    The four-fifths rule is `0.8 - rate_ratio(logits, group) ≤ 0`. The ratio is NaN if either side
+    is empty, or none outside is positive. As with `precision`, small batches bias it.
+    """
+    inside = _positive("group", group, logits)
+    return _quotient(lambda d: (_mean(d, inside), _mean(d, ~inside)), logits)
+
+
+def _quotient(rates: Callable[[Array], tuple[Array, Array]], logits: Array) -> Array:
+    """That of the decisions, with the derivative of the probabilities', whose divisor is never 0."""
+    hard, soft = rates(decisions(logits)), rates(jax.nn.sigmoid(logits))
+    return surrogate(ratio(*hard, jnp.nan), ratio(*map(jnp.nan_to_num, soft)))
 
 
 def churn(logits: Array, previous: ArrayLike) -> Array:
@@ -53,7 +82,7 @@ def _positive(name: str, given: ArrayLike, logits: Array) -> Array:
             f"`logits` and `{name}` need one shape, not {jnp.shape(logits)} and "
             f"{jnp.shape(given)}. For two classes' logits, pass their difference."
         )
-    return jnp.asarray(given) > 0
+    return jnp.asarray(given) > (0 if name == "previous" else 0.5)
 
 
 def _mean(values: Array, where: Array | bool) -> Array:

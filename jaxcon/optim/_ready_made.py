@@ -65,6 +65,7 @@ def group_gap(scores: Array, group: ArrayLike, where: ArrayLike | None = None) -
             f"{inside.shape} and {counted.shape}."
         )
     sides = jnp.stack([counted & inside, counted & ~inside]).reshape(2, -1)
+    scores = jnp.asarray(scores, jnp.promote_types(jnp.result_type(scores), jnp.float32))
     counts = sides.sum(axis=1).astype(scores.dtype)
     means = jnp.where(sides, scores.ravel(), 0).sum(axis=1) / jnp.maximum(counts, 1)
     return jnp.where(jnp.all(counts > 0), means[0] - means[1], jnp.nan)

@@ -7,25 +7,31 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcon._arrays import PyTree
+from jaxcon._arrays import PyTree, nodes_of, unwrapped
+from jaxcon._compat.states import Sampled
 from jaxcon._problem.layout import Layout
-from jaxcon.optim import _estimates
-from jaxcon.optim._examples import Examples
-from jaxcon.optim._memory import Sampled
+from jaxcon.optim._core.terms import GivenWeights
+from jaxcon.optim._minibatch.estimates import slow_standard_error, standard_error
+from jaxcon.optim._minibatch.examples import Examples
+from jaxcon.optim._minibatch.memory import MinibatchMemory, blank
 from jaxcon.optim._state import Diagnostics, RowMultipliers
 
 # A row is unmet if its mean is this many standard errors outside, and this share of the size that
-# its values have had. Without the second, a row with no noise would be unmet by rounding.
+# its values have lately had, or of its gradient's length if that is less. Without the second, a row
+# with no noise would be unmet by rounding.
 _SIGNIFICANT, _NOTICEABLE = 3.0, 0.01
-_EXTRAS = ("standard_error", "values", "standard_errors", "unmet", "examples")
+# A multiplier is huge at this many times the one at which its row pulled as hard as the loss. The
+# loss stands still if its recent mean is within this share of that of the last 500 steps.
+_HUGE, _PROGRESS = 30.0, 0.05
+_EXTRAS = ("standard_error", "values", "standard_errors", "unmet", "examples", "runaway")
 
 
 @jax.tree_util.register_pytree_with_keys_class
 class MinibatchDiagnostics(Diagnostics):
     """The `Diagnostics` of minibatch constraints, which have these attributes as well.
 
-    `values`, `standard_errors` and `unmet` are shaped like `multipliers`. A row that is held
-    exactly has NaN, NaN and False there. An `indexed` constraint counts as one row, whose value is
+    The arrays for rows are shaped like `multipliers`. A row that is held exactly has NaN or False
+    there. An `indexed` constraint counts as one row, whose value is
     its examples' mean violation, and whose multiplier is their mean.
 
     Attributes:
@@ -33,7 +39,10 @@ class MinibatchDiagnostics(Diagnostics):
         values: Each row's mean over about the last 50 steps.
         standard_errors: Those of `values`.
         unmet: Whether each row is clearly violated, now or over the last 500 steps with no sign of
-            recovery. False does not prove that a row holds: see its standard error.
+            recovery; or was lately infinite; or has had no finite value for 500 steps. False does
+            not prove that a row holds: see its standard error.
+        runaway: Whether each row's multiplier has grown huge while the loss stands still. Its limit
+            may be out of reach, or the row flat where it holds. Loosen the limit.
         examples: The `Examples` of each `indexed` constraint, in the order of the pytree.
     """
 
@@ -42,10 +51,11 @@ class MinibatchDiagnostics(Diagnostics):
     standard_errors: RowMultipliers
     unmet: RowMultipliers
     examples: tuple[Examples, ...]
+    runaway: RowMultipliers
 
     def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], None]:
         names = self._fields + _EXTRAS
-        return [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in names], None
+        return [(jax.tree_util.GetAttrKey(name), getattr(self, name, None)) for name in names], None
 
     @classmethod
     def tree_unflatten(cls, _: None, children: Any) -> "MinibatchDiagnostics":
@@ -59,7 +69,7 @@ class MinibatchDiagnostics(Diagnostics):
         return report
 
     def __repr__(self) -> str:
-        shown = ", ".join(f"{n}={getattr(self, n)!r}" for n in self._fields + _EXTRAS[:-1])
+        shown = ", ".join(f"{n}={getattr(self, n)!r}" for n in self._fields + _EXTRAS[:4])
         return f"{type(self).__name__}({shown})"
 
     def _scalars(self) -> dict[str, Array]:
@@ -67,64 +77,75 @@ class MinibatchDiagnostics(Diagnostics):
 
     def _rows(self) -> dict[str, RowMultipliers]:
         rows = {"value": self.values, "standard_error": self.standard_errors, "unmet": self.unmet}
+        if getattr(self, "runaway", None) is not None:  # A pickle from the third release has none.
+            rows["runaway"] = self.runaway
         return super()._rows() | rows
 
 
-def find(state: PyTree, caller: str) -> tuple[Diagnostics, Sampled | None]:
+def find(state: PyTree, caller: str) -> tuple[Diagnostics, MinibatchMemory | GivenWeights | None]:
     """What the jaxcon optimizer in an optax state stores, however it is wrapped."""
-
-    def ours(node: object) -> bool:
-        return isinstance(node, Diagnostics | Sampled)
-
-    # Flax NNX wraps each array in a variable.
-    nodes = jax.tree.map(
-        lambda node: node[...],
-        list(filter(ours, jax.tree.leaves(state, is_leaf=ours))),
-        is_leaf=lambda node: hasattr(node, "get_metadata"),
-    )
-    found = [node for node in nodes if isinstance(node, Diagnostics)]
+    found = unwrapped(nodes_of(Diagnostics, state))
     if len(found) != 1:
         raise ValueError(
             f"`state` holds {len(found)} jaxcon optimizers, and `{caller}` needs exactly one. "
             "Pass the optax state (`optimizer.opt_state` in Flax), or the part that holds one."
         )
-    held = (node for node in nodes if isinstance(node, Sampled) and node.positions is not None)
-    return found[0], next(held, None)
+    memories = unwrapped(nodes_of(MinibatchMemory | GivenWeights | Sampled, state))
+    memory = next((memory for memory in memories if memory[0] is not None), None)
+    return found[0], _read(memory) if isinstance(memory, Sampled) else memory
+
+
+def _read(old: Sampled) -> MinibatchMemory:
+    """A pickle's memory in today's form, before `update` has seen the parameters' shapes."""
+    if old.positions.ndim > 1:
+        return jax.vmap(_read)(old)
+    known = old.by_name()
+    return blank(old.positions, known["multipliers"], jnp.zeros(())).resumed(known, old.examples)
 
 
 def diagnostics(state: PyTree) -> Diagnostics:
-    """The `Diagnostics` of the jaxcon optimizer in an optax state, however it is wrapped."""
+    """The `Diagnostics` of the jaxcon optimizer in an optax state, however it is wrapped.
+
+    `print` shows them as a table.
+    """
     report, memory = find(state, "diagnostics")
     if not isinstance(report.violation, jax.Array | np.ndarray):
         return report
-    report = report._replace(violation=abs(report.violation))
-    return report if memory is None else _with_estimates(report, memory)
+    report = report._replace(violation=abs(report.violation))  # Older states marked it by its sign.
+    return _with_estimates(report, memory) if isinstance(memory, MinibatchMemory) else report
 
 
 @jax.jit
-def _with_estimates(report: Diagnostics, memory: Sampled) -> MinibatchDiagnostics:
+def _with_estimates(report: Diagnostics, memory: MinibatchMemory) -> MinibatchDiagnostics:
     if report.violation.ndim:  # The states of several runs, stacked.
         return jax.vmap(_with_estimates)(report, memory)
     layout, statistics = Layout.of(report.multipliers), memory.unpacked()
-    estimates, controller = statistics.estimates, statistics.controller
+    estimates, progress = statistics.estimates, statistics.progress
     free = memory.positions < Layout.of(report.multipliers.equality).size
-    means = jnp.where(estimates.seen > 0, estimates.mean, jnp.nan)
-    errors = _estimates.standard_error(estimates)
+    means = jnp.where(estimates.measured, estimates.mean, jnp.nan)
+    means, errors = jnp.where(estimates.infinite > 0, jnp.inf, means), standard_error(estimates)
     outside = jnp.where(free, jnp.abs(means), means)
-    noticeable = _NOTICEABLE * jnp.sqrt(controller.run_square)
-    unmet = outside > jnp.maximum(_SIGNIFICANT * errors, noticeable)
+    lengths = jnp.sqrt(statistics.probes.squares[1:].sum(axis=1))
+    noticeable = _NOTICEABLE * jnp.minimum(estimates.size, jnp.where(lengths > 0, lengths, jnp.inf))
+    # Until its noise is known, a row is held only if it is inside.
+    doubt = jnp.where(estimates.ready, _SIGNIFICANT * errors, 0)
+    unmet = ~(outside <= jnp.maximum(doubt, noticeable))
     # Or it has long been outside, and the last steps show no recovery.
     side = jnp.where(free, jnp.sign(estimates.slow), 1)
-    lasting = side * estimates.slow > _SIGNIFICANT * _estimates.slow_standard_error(estimates)
+    lasting = side * estimates.slow > _SIGNIFICANT * slow_standard_error(estimates)
     unmet |= lasting & (side * means > jnp.maximum(side * estimates.slow - 2 * errors, noticeable))
+    still = abs(progress.slow_loss - progress.loss) <= _PROGRESS * abs(progress.slow_loss)
+    huge = (abs(statistics.multipliers) > _HUGE * statistics.least_units) & (lengths > 0)
 
     def named(entries: Array, other: Any) -> RowMultipliers:
         whole = jnp.full(layout.size, other, entries.dtype)
         return layout.unflatten(whole.at[memory.positions].set(entries))
 
     violation = report.violation
-    for examples in memory.examples:
-        violation = jnp.maximum(violation, examples.violation)
+    for examples in memory.examples or ():
+        violation = jnp.maximum(
+            violation, jnp.minimum(examples.violation, jnp.finfo(means.dtype).max)
+        )
     # The worst row's, or more if another row may well be worse.
     rivals = errors + (outside - violation) / _SIGNIFICANT
     error = jnp.maximum(errors[jnp.argmax(outside)], jnp.max(rivals))
@@ -133,6 +154,7 @@ def _with_estimates(report: Diagnostics, memory: Sampled) -> MinibatchDiagnostic
         named(means, jnp.nan),
         named(errors, jnp.nan),
         named(unmet, False),
-        memory.examples,
+        memory.examples or (),
+        named(huge & still & (statistics.least_units > 0), False),
     )
     return MinibatchDiagnostics.tree_unflatten(None, (violation, *report[1:], *extras))

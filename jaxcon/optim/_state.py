@@ -9,13 +9,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxcon._arrays import PyTree
 
 # Skipped updates are counted in rounds of this many. A whole round with no update taken is a stall.
 _ROUND = 10
-_MOST_LOGGED = 32  # The rows of one array that a logger is given singly.
+_MOST_LOGGED, _MOST_PRINTED = 32, 10  # The rows of one array that are logged or printed singly.
 
 
 class RowMultipliers(NamedTuple):
@@ -28,7 +28,8 @@ class Diagnostics(NamedTuple):
 
     Attributes:
         violation: The largest violation. For minibatch constraints, that of the running means,
-            and NaN until every row has been finite on some batch. Infinite while `stalled`.
+            and NaN while some row has no estimate. Infinite only while `stalled`: an infinite row
+            gives the largest float.
         multipliers: `.equality` and `.inequality`, shaped like the constraints' outputs.
         steps: The updates taken.
         skipped: The updates skipped for a NaN or an infinity in the gradient or a constraint,
@@ -62,11 +63,44 @@ class Diagnostics(NamedTuple):
                     found["/".join([key, *map(str, index)])] = leaf[index]
         return found
 
+    def __str__(self) -> str:
+        """The scalars, and a line for each row. A large array shows only its worst row."""
+        arrays = np.ndarray | Array
+        if (
+            not all(
+                isinstance(a, arrays) and not isinstance(a, jax.core.Tracer)
+                for a in jax.tree.leaves(self)
+            )
+            or self.steps.ndim
+        ):
+            return repr(self)
+        columns = {name: jax.tree.leaves(tree) for name, tree in self._rows().items()}
+        ranks = columns.get("value", columns["multiplier"])
+        lines = [["row", *columns]]
+        for leaf, (path, own) in enumerate(jax.tree.leaves_with_path(self.multipliers)):
+            name, shown = (
+                jax.tree_util.keystr(path, simple=True, separator="/"),
+                list(np.ndindex(own.shape)),
+            )
+            if own.size > _MOST_PRINTED:
+                rank = np.nan_to_num(ranks[leaf], nan=np.inf)
+                rank = abs(rank) if name.startswith("equality") else rank
+                name, shown = f"worst of {own.size}: {name}", [shown[rank.argmax()]]
+            for index in shown:
+                cells = [_shown(column[leaf][index]) for column in columns.values()]
+                lines.append(["/".join([name, *map(str, index)]), *cells])
+        scalars = ", ".join(f"{name} {_shown(value)}" for name, value in self._scalars().items())
+        return scalars + ", stalled" * bool(self.stalled) + "\n" + table(lines)
+
     def _scalars(self) -> dict[str, Array]:
         return {"violation": self.violation, "steps": self.steps, "skipped": self.skipped}
 
     def _rows(self) -> dict[str, RowMultipliers]:
         return {"multiplier": self.multipliers}
+
+
+def _shown(value: Array) -> str:
+    return f"{value:.3g}" if jnp.issubdtype(value.dtype, jnp.floating) else str(value)
 
 
 class ConstrainedState(NamedTuple):
@@ -75,14 +109,31 @@ class ConstrainedState(NamedTuple):
     memory: PyTree  # A NamedTuple of the method's own.
 
 
+def _bits(violation: Array) -> Array:
+    return lax.bitcast_convert_type(lax.stop_gradient(violation), f"int{8 * violation.itemsize}")
+
+
+def stored(violation: Array) -> Array:
+    """A measured violation as the state keeps it: never infinite, and with its last bit clear."""
+    finite = jnp.minimum(jnp.abs(violation), jnp.finfo(violation.dtype).max)
+    cleared = lax.bitcast_convert_type(_bits(finite) & ~1, violation.dtype)
+    return jnp.where(jnp.isfinite(finite), finite + lax.stop_gradient(cleared - finite), cleared)
+
+
 def after_skip(old: Diagnostics) -> Diagnostics:
     """With one more update skipped.
 
-    The state has no room for a count of consecutive skips. So the end of a round sets the sign bit
+    The state has no room for a count of consecutive skips. So the end of a round sets the last bit
     of the stored violation, which the next update that is taken overwrites.
     """
-    skipped = old.skipped + 1
-    marked = jnp.where(jnp.signbit(old.violation) | old.stalled, jnp.inf, -old.violation)
+    skipped, bits = old.skipped + 1, _bits(old.violation)
+    marked = lax.bitcast_convert_type(bits | 1, old.violation.dtype)
+    marked = jnp.where((bits & 1 == 1) | old.stalled, jnp.inf, marked)
     return old._replace(
         violation=jnp.where(skipped % _ROUND == 0, marked, old.violation), skipped=skipped
     )
+
+
+def table(lines: list[list[str]]) -> str:
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)

@@ -10,7 +10,7 @@ from jaxcon._problem.flat import FlatProblem
 from jaxcon._problem.scaling import Units, first_order_units
 from jaxcon._solvers import sampling
 from jaxcon._solvers.protocol import WarmStart
-from jaxcon._steps.tangential import Secants
+from jaxcon._steps.secant import Secants
 
 _FIRST_RADIUS = 0.1  # As a share of ‖x‖, or of the largest unit if x is near zero.
 

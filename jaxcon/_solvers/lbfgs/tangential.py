@@ -10,7 +10,7 @@ from jaxcon._solvers.first_order import full_prox
 from jaxcon._solvers.lbfgs.state import LbfgsState
 from jaxcon._steps.lengths import cap
 from jaxcon._steps.projection import Projection, face_projector, project
-from jaxcon._steps.tangential import secant_step
+from jaxcon._steps.secant import secant_step
 
 # A projection has failed if it ends this share of its length from the linearised constraints.
 _MOST_MISS = 0.1

@@ -14,11 +14,11 @@ from jaxcon._problem.oracle import estimate_gradient, stream
 from jaxcon._problem.status import Status, first_of
 from jaxcon._solvers.first_order import GivenSolver, check_solves, move, plain_report
 from jaxcon._solvers.protocol import Budget, Report, WarmStart
+from jaxcon._steps.adagrad import adagrad_size
 from jaxcon._steps.adic import Tangential, combine, normal_step, projection_step
 from jaxcon._steps.lengths import backtrack
 from jaxcon._steps.normal import gauss_newton
 from jaxcon._steps.projection import linear_program, project
-from jaxcon._steps.tangential import adagrad_size
 
 _LEARNING_RATE, _SWITCH_RATIO = 2.0, 1e3  # η and β.
 _NORMAL_REACH, _NORMAL_DECREASE = 5.0, 1e-2  # θ_N and κ_n.

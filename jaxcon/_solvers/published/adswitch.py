@@ -11,7 +11,7 @@ from jaxcon._problem.oracle import estimate_gradient, stream
 from jaxcon._problem.status import Status, first_of
 from jaxcon._solvers.first_order import GivenSolver, check_solves, linearize, plain_report
 from jaxcon._solvers.protocol import Budget, Report
-from jaxcon._steps.switching import switch
+from jaxcon._steps.switching import adswitch_step
 
 _LEARNING_RATE, _SWITCH_RATIO = 2.0, 0.01  # η as Table A.1 was run, and β.
 
@@ -35,20 +35,19 @@ def advance(
 ) -> tuple[ADSwitchState, Report]:
     """One iteration of Algorithm 2.1."""
     x = state.x
-    constraints, jacobian = linearize(problem, x, solver)
+    constraints, jacobian = rows = linearize(problem, x, solver)
     gradient, _ = estimate_gradient(problem, x, stream(problem, budget.steps), jnp.int32(1))
     finite = all_finite(gradient, constraints, jacobian.squared_row_norms())
-    taken = switch(
+    taken = adswitch_step(
         problem.constraints,
         x,
+        rows,
         gradient,
-        constraints,
-        jacobian,
         state.accumulator,
-        _LEARNING_RATE,
-        _SWITCH_RATIO,
-        normal_step,
-        budget.live & finite,
+        learning_rate=_LEARNING_RATE,
+        switch_ratio=_SWITCH_RATIO,
+        kind=normal_step,
+        live=budget.live & finite,
     )
     projected, violation = taken.projected_gradient, norm(constraints)
     stationary = norm(jacobian.rmatvec(constraints)) <= tol

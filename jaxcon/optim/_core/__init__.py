@@ -1,0 +1,1 @@
+"""What every optimizer shares: its problem, its checks, and the frame round its step."""

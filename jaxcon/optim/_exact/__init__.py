@@ -1,0 +1,1 @@
+"""Rows that are held exactly, by projecting each step on their linearisation."""

@@ -1,0 +1,1 @@
+"""Rows that are seen through minibatches, and held in the mean by multipliers."""

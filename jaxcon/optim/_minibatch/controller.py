@@ -1,0 +1,105 @@
+"""Multipliers for minibatch constraints, with the gain of the Gauss-Newton normal step.
+
+With λ* the multipliers at which the rows stand still, a step changes them by −B (λ − λ*), where
+B = J P Jᵀ for the inner optimizer's preconditioner P. So λ = λ* + κ B⁻¹ c closes the share κ of a
+violation c in each step, in any units and at any learning rate. Neither c nor λ* is known, so an
+observer estimates both from how far each batch lies from what that model predicted.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcon._arrays import Scalar, ratio
+from jaxcon._linalg.cholesky import cholesky, cholesky_solve
+from jaxcon._linalg.matrix import product
+from jaxcon.optim._minibatch.estimates import Estimates
+from jaxcon.optim._minibatch.probes import Response
+
+_CLOSING = 0.1
+_NOISE_LIMIT = 1.4
+_SETTLING, _SETTLED = 600, 3000
+_LEAST_SIZE = 0.2
+_LEVEL_RATE, _LEVEL_LEAD = 0.05, 1.5
+_INTEGRAL_RATE, _SURPRISE_RATE, _SURPRISE_SHARE = 0.008, 0.012, 0.25
+_MOST_CHANGE, _MOST_PUSH = 0.012, 0.7
+_PERSISTENCE = 0.004
+_DRIFT = 0.005
+_MARGIN, _MARGIN_DELAY = 2.0, 300
+_REGULARIZATION = 0.7
+_RESOLUTION = 1.0
+_PATIENCE = 10.0
+DOMINANT = 4.0
+_MOST_UNITS = 1e4
+
+
+class Controller(NamedTuple):
+    """For each row."""
+
+    integral: Array  # The estimate of λ*.
+    level: Array  # The estimate of c.
+
+
+def update(
+    old: Controller,
+    applied: Array,
+    values: Array,
+    estimates: Estimates,
+    response: Response,
+    least_units: Array,
+    free: np.ndarray,
+    gain: Scalar,
+) -> tuple[Controller, Array]:
+    """The next state and multipliers, after a step with the `applied` ones.
+
+    The `estimates` are those from before this batch, so that on average the integral rests where
+    the mean is held. The rows that are `free` in sign are equalities.
+    """
+    usable, (units, own, cosines) = jnp.isfinite(values), response
+    deviation, load = jnp.sqrt(estimates.noise), ratio(abs(old.integral), units)
+    decay = gain * lax.rsqrt(1 + jnp.minimum(estimates.seen, _SETTLED) / _SETTLING)
+    size = jnp.where(units > 0, _LEAST_SIZE * units + abs(old.integral), 0)
+    strength = jnp.minimum(
+        ratio(gain * _CLOSING, own), ratio(_NOISE_LIMIT * decay * size, deviation, jnp.inf)
+    )
+    strength = jnp.where(estimates.ready, strength, 0)
+    closing, root, active = strength * own, jnp.sqrt(strength), free | (applied != 0)
+
+    surplus = applied - old.integral
+    if cosines is None:
+        fall, newton = own * surplus, lambda error: strength * error
+    else:
+        fall = jnp.sqrt(own) * product(cosines, jnp.sqrt(own) * surplus)
+        coupled = jnp.where(active[:, None] & active, cosines / (1 + _REGULARIZATION), 0)
+        factor = cholesky(jnp.where(jnp.eye(len(own), dtype=bool), 1, coupled))
+        newton = lambda error: root * cholesky_solve(factor, root * error)  # noqa: E731
+
+    predicted = jnp.where(estimates.ready, old.level - fall, values)
+    surprise = jnp.where(usable, values - predicted, 0)
+    rate = jnp.maximum(_LEVEL_RATE * decay, _LEVEL_LEAD * closing)
+    level = predicted + jnp.clip(rate, 1 / (estimates.seen + 1), 1) * surprise
+
+    batches = (estimates.seen + _MARGIN_DELAY) * (1 + (load / DOMINANT) ** 2) ** 2
+    margin = jnp.where(free, 0, _MARGIN * deviation * lax.rsqrt(batches))
+    error, known = jnp.where(usable, values + margin, 0), old.level + margin
+    of_error = _INTEGRAL_RATE * decay
+    of_surprise = jnp.maximum(_SURPRISE_RATE * decay, _SURPRISE_SHARE * closing)
+    signal = ratio(known**2, known**2 + estimates.noise)
+    most = gain * _MOST_CHANGE * size + 4 * (1 - signal) * strength * deviation * (of_error + of_surprise)
+    change = jnp.clip(newton(of_error * error + of_surprise * surprise), -most, most)
+    lasting = gain * _PERSISTENCE * signal + _DRIFT * decay**2
+    change += lasting * size * jnp.clip(ratio(error, abs(known) + deviation), -6, 6)
+    resolved = abs(known) > _RESOLUTION * units * own
+    weight = ratio(abs(old.integral), jnp.where(resolved, units, least_units)) / DOMINANT
+    falling = jnp.maximum(ratio(abs(estimates.mean) - abs(estimates.recent), abs(estimates.mean)), 0)
+    weight += load * _PATIENCE * signal**2 * falling
+    integral = old.integral + change / jnp.where(change * old.integral > 0, jnp.maximum(1, weight**2), 1)
+    limit = jnp.maximum(_MOST_UNITS * units, abs(old.integral))
+    integral = jnp.clip(integral, jnp.where(free, -limit, 0), limit)
+
+    push = jnp.minimum(newton(jnp.where(usable, level + margin, 0)), _MOST_PUSH * size)
+    multipliers = integral + jnp.maximum(push, jnp.where(free, -_MOST_PUSH * size, -integral))
+    new = Controller(jnp.where(usable, integral, old.integral), jnp.where(usable, level, old.level))
+    return new, jnp.where(usable, multipliers, applied)
