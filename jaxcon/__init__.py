@@ -1,12 +1,12 @@
 """Constrained optimization for JAX that can be jitted, vmapped, differentiated and trained with.
 
-The public names are those in `__all__`, here and in `optim`, `steps`, `scipy` and `plot`.
+The public names are those in `__all__`, here and in `optim`, `papers`, `steps`, `scipy` and `plot`.
 """
 
 import importlib
 from types import ModuleType
 
-from jaxcon import optim, steps
+from jaxcon import optim, papers, steps
 from jaxcon._compat.names import keep_old_names
 from jaxcon._fronts.feasibility.front import find_feasible
 from jaxcon._fronts.fitting.front import least_squares
@@ -26,6 +26,8 @@ from jaxcon._solvers.primal_dual.solver import PrimalDual
 from jaxcon._solvers.proximal_gradient import ProximalGradient
 from jaxcon._steps.regularizers import L1, ElasticNet, GroupLasso, NuclearNorm, Regularizer
 from jaxcon._steps.spectral_ball import SpectralBall
+
+__version__ = "0.4.0"
 
 __all__ = [
     "ADIC",
@@ -50,6 +52,7 @@ __all__ = [
     "least_squares",
     "minimize",
     "optim",
+    "papers",
     "per_example",
     "project",
     "steps",

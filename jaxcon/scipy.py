@@ -19,6 +19,7 @@ from jaxcon._fronts.scipy.inputs import Constraints, convert_bounds
 from jaxcon._fronts.scipy.options import Options
 from jaxcon._fronts.scipy.run import as_monitor, kept, run
 from jaxcon._problem.flat import FlatProblem
+from jaxcon._problem.problem import Problem
 from jaxcon._problem.status import Status
 from jaxcon._programs.compilation import compiled
 from jaxcon._solvers.nonsmooth import dispatch
@@ -93,8 +94,8 @@ def minimize(
         if functions.on_host:
             warnings.warn(_advice(functions), scipy.optimize.OptimizeWarning, stacklevel=2)
         solver = PrimalDual(settings.tol, hessian="bfgs" if functions.on_host else "exact")
-        parts = objective, x0, (), rows.equality, rows.inequality, box
-        solver, _, flat = dispatch.flattened(solver, *parts)
+        problem = Problem(objective, x0, (), rows.equality, rows.inequality, box)
+        solver, flat = dispatch.flattened(solver, problem)
         flat = kept(flat)
         stops = as_monitor(callback, settings.method, lambda x: {"fun": float(_value(flat, x))})
         solution, flat, interrupted = run(solver, flat, functions, settings, stops)

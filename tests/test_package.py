@@ -1,4 +1,5 @@
 import ast
+import graphlib
 import subprocess
 import sys
 from pathlib import Path
@@ -14,7 +15,7 @@ LAYERS = [
     {"_solvers", "_compat", "steps"},
     {"optim"},
     {"_fronts"},
-    {"scipy", "plot", "__init__"},
+    {"papers", "scipy", "plot", "__init__"},
 ]
 
 
@@ -27,6 +28,21 @@ def test_imports_go_downward():
             if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxcon"):
                 for name in node.module.split(".")[1:2] or [alias.name for alias in node.names]:
                     assert height[name] <= own, f"{path.name} imports {name}"
+
+
+def test_no_modules_import_each_other_even_for_types():
+    root = Path(jaxcon.__file__).parent
+    imports = {}
+    for path in root.rglob("*.py"):
+        nodes = ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+        imports[".".join(path.relative_to(root.parent).with_suffix("").parts)] = {
+            name
+            for node in nodes
+            if isinstance(node, ast.ImportFrom)
+            for name in (node.module, *(f"{node.module}.{alias.name}" for alias in node.names))
+        }
+    order = list(graphlib.TopologicalSorter(imports).static_order())
+    assert order.index("jaxcon._programs.moves") < order.index("jaxcon._programs.operations")
 
 
 def test_importing_changes_no_setting_and_loads_no_extra():

@@ -82,10 +82,10 @@ _SOLVERS = {
     "BFGS": jaxcon.PrimalDual(hessian="bfgs"),
     "ProjectedLBFGS": jaxcon.ProjectedLBFGS(),
     "ADSwitch, matrix-free": jaxcon.ADSwitch(linear_solver="matrix_free"),
-    "PrimalDual.paper": jaxcon.PrimalDual.paper(),
-    "ADSwitch.paper": jaxcon.ADSwitch.paper(),
-    "ADIC.paper": jaxcon.ADIC.paper(),
-    "ProximalGradient.paper": jaxcon.ProximalGradient.paper(),
+    "papers.SPDOPT": jaxcon.papers.SPDOPT(),
+    "papers.ADSwitch": jaxcon.papers.ADSwitch(),
+    "papers.ADIC": jaxcon.papers.ADIC(),
+    "papers.ProximalGradient": jaxcon.papers.ProximalGradient(),
 }
 _OPTIMIZERS = {
     "constrain": lambda: optim.constrain(optax.adam(1e-2), sphere),

@@ -1,6 +1,6 @@
-"""ADSwitch on the 71 problems of its paper: the published counts, our defaults, and noise.
+"""ADSwitch on the 71 problems of its paper: the published counts, and our defaults.
 
-`counts` and `noise` run the paper's AdaGrad method, and `defaults` runs `ProjectedLBFGS`.
+`counts` runs the paper's AdaGrad method, and `defaults` runs `ProjectedLBFGS`.
 """
 
 import jax
@@ -9,18 +9,14 @@ import numpy as np
 import jaxcon
 from benchmarks import harness
 from benchmarks.cutest import judge, sets
-from benchmarks.harness import Row, sized
-from benchmarks.papers.noise import LEVELS, noisy_keywords
-
-_RUNS, _NOISY_TOLERANCE = sized(10, 1), 1e-3
-_PUBLISHED = (61, 53, 53, 51)
+from benchmarks.harness import Row
 
 
 def count(name: str) -> Row:
     keywords = sets.build("adswitch", name).keywords()
     published = int(sets.table("adswitch_table_a1")[name]["iterations"])
     return {
-        "steps": jaxcon.minimize(**keywords, solver=jaxcon.ADSwitch.paper()).steps,
+        "steps": jaxcon.minimize(**keywords, solver=jaxcon.papers.ADSwitch()).steps,
         "published": published,
     }
 
@@ -31,7 +27,7 @@ def report_counts(rows: list[Row]) -> None:
         for row in rows
         if abs(row["steps"] - row["published"]) > max(5, 0.02 * row["published"])
     ]
-    print(f".paper() matches {len(rows) - len(off)} of {len(rows)} counts; not {off}")
+    print(f"papers.ADSwitch() matches {len(rows) - len(off)} of {len(rows)} counts; not {off}")
 
 
 def defaults(name: str) -> Row:
@@ -49,42 +45,9 @@ def report_defaults(rows: list[Row]) -> None:
     )
 
 
-def noise(name: str) -> Row:
-    problem, row = sets.build("adswitch", name), {}
-    measurer, keywords = judge.measurer(problem), noisy_keywords(problem)
-    solver = jaxcon.ADSwitch.paper(tol=_NOISY_TOLERANCE)
-    for level in LEVELS:
-        runs: list[Row] = []
-        # The paper counts a stop on the noisy gradient, or at an infeasible point, as a success.
-        while len(runs) < _RUNS and all(run["stopped"] for run in runs):
-            solution = jaxcon.minimize(
-                **keywords, args=(level,), key=jax.random.key(len(runs)), solver=solver
-            )
-            _, violation, residual = measurer(solution.x)
-            stopped = solution.status <= jaxcon.Status.INFEASIBLE
-            runs.append(
-                {"stopped": stopped, "error": max(violation, residual), "claimed": solution.success}
-            )
-        row[str(level)] = runs
-    return row
-
-
-def report_noise(rows: list[Row]) -> None:
-    for level, published in zip(LEVELS, _PUBLISHED, strict=True):
-        ten = [row[str(level)] for row in rows if all(run["stopped"] for run in row[str(level)])]
-        errors = np.array([[run["error"] for run in runs] for runs in ten])
-        claimed = [run["error"] for row in rows for run in row[str(level)] if run["claimed"]]
-        print(
-            f"noise {level:.0%}: ten stops on {len(ten)} (paper {published}); residual: median "
-            f"{np.median(errors):.1e}, above 1e-2 in {np.mean(errors > 1e-2):.0%}; `success` in "
-            f"{len(claimed)} runs, whose worst is {max(claimed, default=0):.1e}"
-        )
-
-
 _STUDIES = {
     "counts": (count, report_counts),
     "defaults": (defaults, report_defaults),
-    "noise": (noise, report_noise),
 }
 
 

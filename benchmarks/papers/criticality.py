@@ -22,9 +22,9 @@ class Criticality:
         self.violation = np.abs(residual).max()
         self.primal = -((residual @ self.jacobian)[:, None] * self.box).min(axis=1).sum()
 
-    def dual(self, gradient: np.ndarray | None = None) -> float:
-        """χ_T, for this gradient or else the true one."""
-        gradient = self.gradient if gradient is None else np.asarray(gradient)
+    def dual(self) -> float:
+        """χ_T."""
+        gradient = self.gradient
         if not np.isfinite(gradient.sum() + self.primal):
             return np.inf
         cost, zeros = np.pad(gradient, (0, len(self.box) - len(gradient))), 0 * self.jacobian[:, 0]

@@ -1,6 +1,6 @@
 """Problem (4.1) of Dai, Qu and Robinson on the equality set: min f + λ‖a‖₁ with c(x) + a = 0.
 
-"ours" is the iteration of `ProjectedLBFGS`, which `ProximalGradient()` runs.
+With a regulariser, the default solver runs the iteration of `ProjectedLBFGS`.
 """
 
 import jax
@@ -11,7 +11,7 @@ from benchmarks import harness
 from benchmarks.cutest import judge, peers, sets
 from benchmarks.harness import Row
 
-_SOLVERS = {"ours": jaxcon.ProximalGradient, "paper": jaxcon.ProximalGradient.paper}
+_SOLVERS = {"default": None, "paper": jaxcon.papers.ProximalGradient()}
 
 
 def measure(name: str) -> Row:
@@ -25,7 +25,7 @@ def measure(name: str) -> Row:
             (problem.x0, -callbacks.constraints(problem.x0)),
             equality=lambda v: problem.equality(v[0]) + v[1],
             regularizer=jaxcon.L1((0, weight)),
-            solver=solver(),
+            solver=solver,
         )
         (x, a), multipliers = map(np.asarray, solution.x), np.asarray(solution.multipliers.equality)
         gradient = callbacks.gradient(x)

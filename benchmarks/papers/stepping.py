@@ -1,7 +1,6 @@
-"""A solve in slices, so that a benchmark can limit its time and look at it on the way."""
+"""A solve in slices, so that a benchmark can limit its time."""
 
 import time
-from collections.abc import Iterator
 
 import jax
 import numpy as np
@@ -27,7 +26,7 @@ def _slice(
     flat = solver._flatten(problem).prepared()
     return jax.lax.while_loop(
         lambda state: ~state.done & (state.steps < end),
-        lambda state: solver._iterate(flat, state, MOST_STEPS),
+        lambda state: solver._iterate(flat, state, max(MOST_STEPS, solver._max_steps)),
         state,
     )
 
@@ -39,29 +38,11 @@ def success(solver: Solver, problem: jaxcon.Problem, state: driver.SolverState) 
     return solver._judge(flat, state)[1].success
 
 
-def slices(
-    solver: Solver, problem: jaxcon.Problem, seconds: float, singly: int = 0
-) -> Iterator[driver.SolverState]:
-    """States of a solve for about `seconds`: each of the first `singly`, then one now and then.
-
-    If asked for more once the solver has converged, it goes on.
-    """
-    state, width = _begin(solver, problem), 1
-    jax.block_until_ready(_slice(solver, problem, state, np.asarray(-1)))  # Compiles.
-    deadline, status = time.perf_counter() + seconds, jaxcon.Status.RUNNING
-    while status <= jaxcon.Status.CONVERGED and time.perf_counter() < deadline:
-        start, end = time.perf_counter(), int(state.steps) + width
-        if status == jaxcon.Status.CONVERGED:
-            state = state._replace(status=jax.numpy.int32(jaxcon.Status.RUNNING))
-        state = _slice(solver, problem, state, np.asarray(end))
-        status = int(state.status)
-        width *= 2 if end >= singly and time.perf_counter() - start < _SLICE_SECONDS else 1
-        yield state
-
-
 def solve(solver: Solver, problem: jaxcon.Problem, seconds: float) -> driver.SolverState:
-    """The state at the end, or after about `seconds`."""
-    for state in slices(solver, problem, seconds):
-        if int(state.status) != jaxcon.Status.RUNNING:
-            break
+    """The state at the end, or after about `seconds` of CPU time beyond the compilation."""
+    state, width = _slice(solver, problem, _begin(solver, problem), np.asarray(0), compile=True), 1
+    deadline = time.process_time() + seconds
+    while not state.done and (start := time.process_time()) < deadline:
+        state = _slice(solver, problem, state, np.asarray(int(state.steps) + width), compile=True)
+        width *= 2 if time.process_time() - start < _SLICE_SECONDS else 1
     return state

@@ -14,9 +14,9 @@ from benchmarks.harness import Row
 SOLVERS = {
     "primal_dual": lambda: jaxcon.PrimalDual(),
     "primal_dual_bfgs": lambda: jaxcon.PrimalDual(hessian="bfgs"),
-    "primal_dual_paper": lambda: jaxcon.PrimalDual.paper(),
+    "primal_dual_paper": jaxcon.papers.SPDOPT,
     "adswitch": lambda: jaxcon.ADSwitch(),
-    "adswitch_paper": lambda: jaxcon.ADSwitch.paper(),
+    "adswitch_paper": jaxcon.papers.ADSwitch,
     "adic": lambda: jaxcon.ADIC(),
     "proximal_gradient": lambda: jaxcon.ProximalGradient(),
 }

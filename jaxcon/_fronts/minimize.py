@@ -13,7 +13,7 @@ from jaxcon._problem.flat import FlatProblem
 from jaxcon._problem.forcing import with_forced_variables, with_forces
 from jaxcon._problem.options import check_choice, check_compile, check_count
 from jaxcon._problem.per_example import Constraint
-from jaxcon._problem.problem import Function
+from jaxcon._problem.problem import Function, Problem
 from jaxcon._problem.solution import (
     Solution,
     SolutionWithAux,
@@ -37,17 +37,33 @@ from jaxcon._solvers.primal_dual.solver import PrimalDual
 from jaxcon._solvers.progress import Progress
 from jaxcon._solvers.protocol import WarmStart
 from jaxcon._solvers.proximal_gradient import ProximalGradient
-from jaxcon._solvers.solver import Solver, started_from
+from jaxcon._solvers.solver import Solver, started_from, with_tol
 from jaxcon._steps.regularizers import AbstractRegularizer
 
 
-class _Options(NamedTuple):
-    max_steps: int
-    history: bool
-    progress: bool
+class Options(NamedTuple):
+    """The arguments of these names, which shape the compiled solve."""
+
+    max_steps: Any
     throw: bool
     failed_derivative: str
     chunk_size: int | str | None
+    history: bool = False
+    progress: bool = False
+
+    def checked(self, default_steps: int) -> "Options":
+        steps, chunk_size = self.max_steps, self.chunk_size
+        check_choice("failed_derivative", self.failed_derivative, ("nan", "zero"))
+        if chunk_size not in ("auto", None):
+            chunk_size = check_count("chunk_size", chunk_size, least=1)
+        return self._replace(
+            max_steps=default_steps if steps is None else check_count("max_steps", steps),
+            history=bool(self.history),
+            progress=bool(self.progress),
+            # Under jit, a check of the result would be dropped wherever only derivatives are used.
+            throw=bool(self.throw) and is_staging(),
+            chunk_size=chunk_size,
+        )
 
 
 def minimize(
@@ -67,6 +83,7 @@ def minimize(
     progress: bool = False,
     throw: bool = False,
     *,
+    tol: float | None = None,
     failed_derivative: str = "nan",
     chunk_size: int | str | None = "auto",
     sparsity: Any = None,
@@ -93,14 +110,14 @@ def minimize(
         regularizer: A convex nonsmooth term, such as `L1(weight)`.
         gradient: `gradient(x, key, *args)`, an oracle for ∇f that may be noisy.
         key: The random key that the oracle's keys come from.
-        solver: None picks `PrimalDual()`; or `ProjectedLBFGS`'s iteration, as `ProximalGradient()`
-            with a regulariser and as `ADIC()` with an oracle. To set a tolerance, pass one such as
-            `PrimalDual(tol=1e-6)`.
+        solver: None picks `PrimalDual()`; or with a regulariser or an oracle, the iteration of
+            `ProjectedLBFGS` on a dense Jacobian.
         max_steps: None is the solver's own limit.
         warm_start: An earlier `Solution`, whose point and multipliers replace x0.
         history: Whether to record each iteration in `solution.history`.
         progress: Whether to show a progress bar. Under jit, this uses a host callback.
         throw: Whether a failed solve raises `SolveError`. Under jit, this uses a host callback.
+        tol: The violation and stationarity to reach. None is the solver's own.
         failed_derivative: The derivative of a failed solve: "nan", or "zero" so that one member
             cannot spoil a batch's gradient.
         chunk_size: Under vmap, how many unfinished members step together. None steps them all.
@@ -130,44 +147,30 @@ def minimize(
         if not callable(objective):
             raise TypeError("`has_aux=True` needs an `objective` that returns (value, aux).")
         objective = WithAux(objective)
-    stated = objective, x0, args, equality, inequality, bounds, regularizer, gradient, key, sparsity
-    options = max_steps, warm_start, history, progress, throw, failed_derivative, chunk_size
-    return solve(stated, solver, *options, smoothing, compile)[1]
+    problem = Problem(
+        objective, x0, args, equality, inequality, bounds, regularizer, gradient, key, sparsity
+    )
+    options = Options(max_steps, throw, failed_derivative, chunk_size, history, progress)
+    solver = with_tol(solver, tol)
+    return solve(problem, solver, options, warm_start, smoothing=smoothing, compile=compile)[1]
 
 
 def solve(
-    stated: tuple[Any, ...],
+    problem: Problem,
     solver: Solver,
-    max_steps: int | None,
+    options: Options,
     warm_start: Solution | None,
-    history: bool,
-    progress: bool,
-    throw: bool,
-    failed_derivative: str,
-    chunk_size: int | str | None,
-    smoothing: float | Array,
+    *,
+    smoothing: float | Array = 0.0,
     compile: bool | str,
 ) -> tuple[FlatProblem, Solution]:
-    """`stated` holds the arguments of `Problem`."""
-    if not isinstance(solver, Solver):
-        raise TypeError(
-            f"`solver` must be an instance such as jaxcon.PrimalDual(), not {solver!r}."
-        )
-    max_steps = solver._max_steps if max_steps is None else check_count("max_steps", max_steps)
-    check_choice("failed_derivative", failed_derivative, ("nan", "zero"))
+    throw, options = options.throw, options.checked(solver._max_steps)
     compile = check_compile(compile)
-    if chunk_size not in ("auto", None):
-        chunk_size = check_count("chunk_size", chunk_size, least=1)
-    # Under jit, a check of the result would be dropped wherever only derivatives are used.
-    checked = bool(throw) and is_staging()
-    options = _Options(
-        max_steps, bool(history), bool(progress), checked, failed_derivative, chunk_size
-    )
-    solver, problem, flat = dispatch.flattened(solver, *stated)
+    solver, flat = dispatch.flattened(solver, problem)
     weight = read_smoothing(smoothing, problem.regularizer)
     solution = _solve(flat, solver, variables_only(warm_start), options, weight, compile=compile)
     solution = with_constants(solution, problem.x0)
-    return flat, raise_unless_successful(solution) if throw and not checked else solution
+    return flat, raise_unless_successful(solution) if throw and not options.throw else solution
 
 
 @compiled
@@ -175,7 +178,7 @@ def _solve(
     problem: FlatProblem,
     solver: Solver,
     warm_start: Solution | None,
-    options: _Options,
+    options: Options,
     smoothing: Array | None,
 ) -> Solution:
     problem, warm = started_from(problem, warm_start)
@@ -221,7 +224,7 @@ def _with_derivatives(
 
 def _run(
     solver: Solver,
-    options: _Options,
+    options: Options,
     problem: FlatProblem,
     warm: WarmStart | None,
     resumed: Array | bool,

@@ -1,8 +1,8 @@
 """A Python function as a target of XLA's foreign function interface, on the CPU.
 
 Unlike `jax.pure_callback`, it copies no array, keeps doubles on any thread, and leaves a program
-that JAX's persistent cache will store. The layouts are those of `xla/ffi/api/c_api.h`, which only
-ever grow at their ends.
+that JAX's persistent cache will store, which in JAX 0.10 `buffer_callback` does not. The layouts
+are those of `xla/ffi/api/c_api.h`, which only ever grow at their ends.
 """
 
 import ctypes

@@ -17,11 +17,12 @@ from jaxcon._problem.problem import Patterns
 from jaxcon._problem.sparsity import Sparsity
 from jaxcon._problem.traced import Traced
 from jaxcon._programs.interpreter.call import Interpretation
-from jaxcon._programs.operations import Unreadable, Value, primitives
+from jaxcon._programs.operations import Unreadable, primitives
 from jaxcon._programs.structure.colouring import Compression
 from jaxcon._programs.structure.dependence import pattern_of
 from jaxcon._programs.structure.elements import Elements
 from jaxcon._programs.table import UNSAFE_TO_TRY
+from jaxcon._programs.values import Value
 
 # Elements are taken unless they need this many times the arithmetic of one entry for each nonzero.
 _MOST_WORK_PER_ENTRY = 500
@@ -54,7 +55,8 @@ def leaf_values(problem: FlatProblem) -> list[Value]:
     def values(node: Any) -> list[Value]:
         if not isinstance(node, Traced):
             return [Value.of(node)]
-        indices = [Value.of(a, jnp.issubdtype(a.dtype, jnp.integer)) for a in node.arguments]
+        given = jax.tree.leaves((node.arguments, node.fit, node.widths))
+        indices = [Value.of(a, jnp.issubdtype(a.dtype, jnp.integer)) for a in given]
         return [Value.of(array, known=True) for array in node.constants] + indices
 
     nodes = jax.tree.leaves(problem, is_leaf=lambda node: isinstance(node, Traced))

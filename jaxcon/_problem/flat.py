@@ -283,12 +283,10 @@ class FlatProblem:
 
     def with_curvature(self, exact: Array) -> "FlatProblem":
         """A sum of squares whose Hessian is Gauss-Newton's, unless it is to be `exact`."""
-        assert self.objective is not None
-        arguments = list(self.objective.arguments)
-        at = -1 if self.objective.program.probe is None else -2  # Before the widths of any kinks.
-        share = jnp.where(exact, 1, self.zeros() + epsilon(self.start))
-        arguments[at] = varying_like(share, arguments[at])
-        objective = dataclasses.replace(self.objective, arguments=arguments)
+        assert self.objective is not None and self.objective.fit is not None
+        fit, share = self.objective.fit, jnp.where(exact, 1, self.zeros() + epsilon(self.start))
+        fit = fit._replace(curvature=varying_like(share, fit.curvature))
+        objective = dataclasses.replace(self.objective, fit=fit)
         return dataclasses.replace(self, objective=objective, element_data=None)
 
 

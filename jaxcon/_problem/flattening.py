@@ -1,5 +1,6 @@
 """From the user's problem to a flat one: tracing its functions, and checking what they return."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -19,7 +20,7 @@ from jaxcon._problem.mending import mended, on_mesh_of, with_arguments
 from jaxcon._problem.per_example import has_per_example, jacobian_rows
 from jaxcon._problem.problem import AdaptedProblem, Function, Problem, SmoothedProblem
 from jaxcon._problem.squares import Residual, Squares, WithAux, objective_of
-from jaxcon._problem.traced import call_user, full_precision
+from jaxcon._problem.traced import FitData, call_user, full_precision
 from jaxcon._programs.compilation import Origin, compiled
 from jaxcon._programs.program import Staged, only_outputs, stage
 
@@ -71,9 +72,12 @@ def flatten(problem: Problem, prefix: str = "") -> FlatProblem:
     varied = varying_like(x0, [staged.constants for staged in traces.staged.values()])
     if varied is not x0:
         x0, traces = varied, trace(varied)
-    if fit is not None:
-        arrays = [*arrays, *varying_like(_terms_of(fit, traces.residual, x0.dtype), x0)]
     traced = {name: with_arguments(staged, arrays, x0) for name, staged in traces.staged.items()}
+    squares = None
+    if fit is not None and traces.residual is not None:
+        data = varying_like(_data_of(fit, traces.residual, x0.dtype), x0)
+        traced["objective"] = dataclasses.replace(traced["objective"], fit=data)
+        squares = Squares(traced["residual"], data.weights, data.scale, fit.loss, traces.residual)
     return FlatProblem(
         x0=x0,
         start=x0,
@@ -90,7 +94,7 @@ def flatten(problem: Problem, prefix: str = "") -> FlatProblem:
         has_lower=problem._lower is not None,
         has_upper=problem._upper is not None,
         origin=Origin(filter(callable, static)),
-        squares=fit and Squares(traced["residual"], *arrays[-3:-1], fit.loss, traces.residual),  # type: ignore[arg-type, call-arg]
+        squares=squares,
         aux=traced.get("aux"),
     )
 
@@ -198,11 +202,10 @@ def _trace(
     if scalars:  # Copies, since a user may write into a NumPy array before a backward pass.
         for own in staged.values():
             own.constants[:] = (c if isinstance(c, Array) else np.array(c) for c in own.constants)
-    if fit is not None:  # The objective reads three more arrays, which follow the user's.
+    if fit is not None:
         residual = staged["residual"] = staged["objective"]
         program, constants = objective_of(residual.program, fit.loss)
-        used = [*residual.used, *range(len(arrays), len(arrays) + 3)]
-        staged["objective"] = Staged(program, [*constants, *residual.constants], used)
+        staged["objective"] = Staged(program, [*constants, *residual.constants], residual.used)
     layouts = Layouts(layout, outputs["c"], outputs["g"], structures.get("aux"))
     return _Traces(staged, layouts, structures.get("residual"))
 
@@ -216,8 +219,7 @@ def _with_aux(name: str, returned: Any) -> tuple[Any, PyTree]:
     return returned[0], jax.tree.map(jnp.asarray, returned[1])
 
 
-def _terms_of(fit: Residual, layout: Any, dtype: Any) -> list[Any]:
-    """The weights, the loss's scale, and the share of its curvature that the Hessian has: all."""
+def _data_of(fit: Residual, layout: Any, dtype: Any) -> FitData:
     like = layout.structure.unflatten(np.broadcast_to(0.0, shape) for shape in layout.shapes)
     weights = broadcast_prefix(fit.weights, like, 1.0, "`weights`")
     mask = broadcast_prefix(fit.mask, like, 1.0, "`mask`")
@@ -226,7 +228,8 @@ def _terms_of(fit: Residual, layout: Any, dtype: Any) -> list[Any]:
         if is_known and not np.all((kept == 0) | ((own >= 0) & (own < np.inf))):
             raise ValueError("`weights` must be finite, and 0 or more, wherever `mask` is True.")
     scale = fit.scale if isinstance(fit.scale, Array) else np.asarray(fit.scale, float)
-    return [*_weigh(layout, np.dtype(dtype), weights, mask, scale), np.ones((), dtype)]
+    whole: Any = np.ones((), dtype)
+    return FitData(*_weigh(layout, np.dtype(dtype), weights, mask, scale), curvature=whole)
 
 
 @compiled

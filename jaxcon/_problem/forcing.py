@@ -2,7 +2,7 @@
 
 An element that is absent from a chemical feed gives one. Such a problem has no interior, and may
 have no multipliers. So those variables are fixed before the solve, as in the presolve of Andersen
-and Andersen (1995), but a hair inside their bounds, where x log x is still defined.
+and Andersen (1995), but just inside their bounds, where x log x is still defined.
 """
 
 import dataclasses
@@ -46,13 +46,13 @@ def with_forced_variables(problem: FlatProblem) -> tuple[FlatProblem, Forcing | 
     down, up = (_part(rows, sign, signs, base).largest(axis=0) > 0 for sign in (1, -1))
     bound = jnp.where(down, problem.lower, problem.upper)
     distance = jnp.where(problem.x0 == bound, 1, jnp.abs(problem.x0 - bound))
-    hair = jnp.where(down | up, eps * jnp.maximum(eps * distance, jnp.abs(bound)), 0)
-    fixed = problem.clip(bound + jnp.where(down, hair, -hair))
+    margin = jnp.where(down | up, eps * jnp.maximum(eps * distance, jnp.abs(bound)), 0)
+    fixed = problem.clip(bound + jnp.where(down, margin, -margin))
     lower, upper, x0, start = (
         jnp.where(down | up, fixed, old)
         for old in (problem.lower, problem.upper, problem.x0, problem.start)
     )
-    forgiven = 2 * _ULPS * absolute(rows).matvec(hair)
+    forgiven = 2 * _ULPS * absolute(rows).matvec(margin)
     changes = {"lower": lower, "upper": upper, "x0": x0, "start": start, "forgiven": forgiven}
     return dataclasses.replace(problem, **changes), Forcing(rows, signs)  # type: ignore[arg-type]
 

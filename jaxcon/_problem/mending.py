@@ -1,5 +1,6 @@
 """Giving traced functions the modes of differentiation that they lack, and their kinks widths."""
 
+import dataclasses
 import functools
 from typing import Any
 
@@ -26,8 +27,8 @@ def mended(given: dict[str, Staged], layouts: Layouts, smooth: bool) -> dict[str
         if (own := given.get(field)) is not None:
             zeros = tuple(map(is_zero, own.constants)) if smooth and field != "residual" else None
             if (found := _mend(own.program, name, zeros)) is not None:
-                used = own.used + [-1] * (found[0].probe is not None)
-                changed[field] = Staged(found[0], [*found[1], *own.constants], used)
+                program, constants = found
+                changed[field] = Staged(program, [*constants, *own.constants], own.used)
     staged = given | changed
     if "rows" in changed:
         staged.pop("row_gradients", None)
@@ -57,8 +58,7 @@ def on_mesh_of(data: PyTree, x: Array) -> Any:
 
 
 def with_arguments(staged: Staged, arrays: list[Any], x: Array) -> Traced:
-    """The function with its arguments. If it has kinks, the last is their widths: all zero."""
-    if staged.program.probe is not None:
-        kind: Any = staged.program.jaxpr.invars[-2].aval
-        arrays = [*arrays, varying_like(np.zeros(kind.shape, x.dtype), x)]
-    return Traced.of(staged, arrays)
+    """The function with its arguments, and a width of zero for each kink."""
+    count = staged.program.num_widths
+    widths: Any = varying_like(np.zeros(count, x.dtype), x) if count else None
+    return dataclasses.replace(Traced.of(staged, arrays), widths=widths)

@@ -18,7 +18,7 @@ _ACCOUNTS = {
     Status.RUNNING: ("the solver has not stopped", "Take more steps."),
     Status.CONVERGED: (
         "the solver's own stopping test held, but the point fails the KKT test",
-        "Give the solver a larger `tol`, or use its defaults if this was a variant.",
+        "Pass a larger `tol`, or use the default solver in place of a paper's method.",
     ),
     Status.INFEASIBLE: (
         "no nearby point violates the constraints less",
@@ -36,8 +36,7 @@ _ACCOUNTS = {
     Status.STALLED: (
         "the solver could make no more progress",
         "Look for a jump here, a kink that a loop or an index hides, or a variable that has run "
-        "off to where rounding hides its slope; then try another x0, or a larger tolerance, as "
-        "in `solver=PrimalDual(tol=1e-3)`.",
+        "off to where rounding hides its slope; then try another x0, or a larger `tol`.",
     ),
     Status.NON_FINITE: (
         "a NaN or an infinity stopped the solver",

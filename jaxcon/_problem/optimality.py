@@ -93,20 +93,28 @@ def residuals(
         ends = [unbalanced + sign * jnp.where(movable, uncertainty, 0) for sign in (1, -1)]
     both = ((1.0, own_scale), (units.variables, natural_scale))
     worst = largest(functools.reduce(jnp.maximum, (residual(e, *u) for e in ends for u in both)))
-    # Only the rounding of doubles is forgiven: float32's would let visible violations pass.
-    noise = _ROW_ROUNDING * float(np.finfo(float).eps) * units.rows
-    slacks = jnp.where(problem.is_equality, 0, jnp.minimum(constraints + noise, 0))
-    excess = jnp.abs(problem.excess(constraints))
-    row_scales = jnp.minimum(units.rows, 1)
-    if is_double(x):
-        row_scales *= jnp.maximum(1, noise / _MOST_ROUNDING)
+    slacks = jnp.where(problem.is_equality, 0, jnp.minimum(constraints + _row_rounding(units), 0))
+    excess = problem.excess(constraints)
     return Residuals(
         violation=largest(excess),
-        infeasibility=largest(excess / row_scales),
+        infeasibility=infeasibility(excess, units),
         stationarity=jnp.maximum(
             worst, largest(multipliers * slacks) / jnp.minimum(own_scale, natural_scale)
         ),
     )
+
+
+def _row_rounding(units: Units) -> Array:
+    """Only the rounding of doubles is forgiven: float32's would let visible violations pass."""
+    return _ROW_ROUNDING * float(np.finfo(float).eps) * units.rows
+
+
+def infeasibility(excess: Array, units: Units) -> Array:
+    """The largest violation, with rows in tiny units magnified, and huge ones shrunk."""
+    row_scales = jnp.minimum(units.rows, 1)
+    if is_double(excess):
+        row_scales *= jnp.maximum(1, _row_rounding(units) / _MOST_ROUNDING)
+    return largest(excess / row_scales)
 
 
 def projected_gradient(

@@ -22,9 +22,9 @@ def check_compile(value: Any) -> Compile:
     return "auto" if value == "auto" else bool(value)
 
 
-def check_tol(tol: Any) -> None:
+def check_tol(tol: Any, name: str = "tol") -> None:
     if tol is not None and not (is_number(tol) and tol > 0):
-        raise ValueError(f"`tol` must be a positive Python number or None, not {tol!r}.")
+        raise ValueError(f"`{name}` must be a positive Python number or None, not {tol!r}.")
 
 
 def check_count(name: str, value: Any, least: int = 0) -> int:

@@ -2,7 +2,7 @@
 
 Far down a slope with no bottom, the KKT residuals are as small as at a minimum: beside a pole any
 distance is negligible next to the gradient, towards infinity the gradient fades, and in a narrow
-valley rounding drowns it. So the functions are probed, to see that the point is at a bottom.
+valley rounding hides it. So the functions are probed, to see that the point is at a bottom.
 
 - Uphill of a minimum, the objective rises as a power of the distance. Uphill of a pole, each
   multiple of the distance adds no more than the last.
@@ -176,24 +176,24 @@ def look_around(
     no_higher, feasible = fall >= -_ULPS * eps * size, seen.violation <= tolerance.accept
     no_worse = no_higher & feasible
     tail = (seen.steepness > 0) & (seen.steepness < faint) & (np.arange(len(_MOVES)) >= _BEHIND)
-    # The way out must have bought something, or x has only drifted from a slack row: a fall of the
+    # The way out must have gained something, or x has only drifted from a slack row: a fall of the
     # objective, or of a row that bears a force, or the room for other variables to vanish.
     variation = jnp.where(seen.variation[_START] > 0, seen.variation[_START], jnp.inf)
-    bought = seen.row_terms[-1] > accuracy * jnp.minimum(variation, size + least_variation)
-    bought |= ~no_higher[-1] | (tail[-1] & ~feasible[_HALF_WAY])
-    runs_off = jnp.any(tail & (seen.descent > 0)) & no_worse[_AHEAD] & bought
+    gained = seen.row_terms[-1] > accuracy * jnp.minimum(variation, size + least_variation)
+    gained |= ~no_higher[-1] | (tail[-1] & ~feasible[_HALF_WAY])
+    runs_off = jnp.any(tail & (seen.descent > 0)) & no_worse[_AHEAD] & gained
     # The probes leave a curved equality on both sides, so there only the distance covered can tell.
     gone = (seen.growth[_AHEAD] > huge(x)) & (largest(x) > huge(x) ** 0.5)  # Not just from near 0.
     runs_off |= gone & (seen.violation[-1] > tolerance.accept)
     climbed = jnp.any(tail & (seen.descent == 0) & no_worse & (fall > 0))
 
-    drowned = seen.hidden[_BESIDE] > size + least_variation + seen.variation[_BESIDE]
+    unresolved = seen.hidden[_BESIDE] > size + least_variation + seen.variation[_BESIDE]
     # Where a scale has collapsed, rounding x blurs the objective's own digits. So it does in an
     # exact fit, but there the objective is as steep at the start.
     blur = jnp.max(rounding * jnp.abs(x))
     at_start = jnp.abs(seen.objective[_START]) + seen.variation[_START] + least_variation
     collapsed = (eps**0.5 * blur > size) & (blur > at_start)
-    return walk.here, Findings(pole | runs_off, climbed | drowned | collapsed)
+    return walk.here, Findings(pole | runs_off, climbed | unresolved | collapsed)
 
 
 def _uphill(

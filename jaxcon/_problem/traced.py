@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Callable
 from contextlib import AbstractContextManager
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 from jax import Array
@@ -20,6 +20,14 @@ _UNTRACEABLE = (
 )
 
 
+class FitData(NamedTuple):
+    """What a sum of squares reads beside its residual's data."""
+
+    weights: Array
+    scale: Array
+    curvature: Array  # The share of the Hessian beyond Gauss-Newton's that it has.
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Traced:
@@ -31,6 +39,8 @@ class Traced:
     constants: list[Array]  # What the function closes over.
     arguments: list[Array]
     program: Program = dataclasses.field(metadata=STATIC)
+    fit: FitData | None = None
+    widths: Array | None = None  # Of its kinks, if they have been rounded off.
 
     @classmethod
     def of(cls, staged: Staged, arguments: list[Array]) -> "Traced":
@@ -38,7 +48,9 @@ class Traced:
 
     @property
     def data(self) -> list[Array]:
-        return self.constants + self.arguments
+        """In the order in which the program takes them."""
+        widths = [] if self.widths is None else [self.widths]
+        return [*self.constants, *self.arguments, *(self.fit or ()), *widths]
 
     def __call__(self, *inputs: Array) -> Array:
         return self.program(self.data, *inputs)

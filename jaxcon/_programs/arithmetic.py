@@ -8,22 +8,20 @@ import functools
 import math
 import operator
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from jax import lax
 
 from jaxcon._linalg.foreign import HOST_TARGETS
 from jaxcon._programs.moves import Axes, OnArrays
-
-if TYPE_CHECKING:
-    from jaxcon._programs.operations import Operation
+from jaxcon._programs.values import Equation
 
 
 def plain(function: OnArrays, kinds: str = "biufc") -> OnArrays:
     """The rule for a function that serves operands of one type, of any of these kinds."""
 
-    def rule(operation: "Operation") -> OnArrays | None:
+    def rule(operation: Equation) -> OnArrays | None:
         first, *others = {value.dtype for value in operation.inputs}
         return function if first.kind in kinds and not others else None
 
@@ -39,7 +37,7 @@ def special(name: str) -> OnArrays:
     return plain(function, "f")
 
 
-def convert(operation: "Operation", *, new_dtype: Any) -> OnArrays | None:
+def convert(operation: Equation, *, new_dtype: Any) -> OnArrays | None:
     """NumPy and XLA differ on a float that an integer cannot hold."""
     kind = operation.inputs[0].dtype.kind
     if kind in "biu" or new_dtype.kind in ("bfc" if kind == "f" else "c"):
@@ -47,29 +45,29 @@ def convert(operation: "Operation", *, new_dtype: Any) -> OnArrays | None:
     return None
 
 
-def bitcast(_: "Operation", *, new_dtype: Any) -> OnArrays:
+def bitcast(_: Equation, *, new_dtype: Any) -> OnArrays:
     return operator.methodcaller("view", new_dtype)
 
 
-def divide(operation: "Operation") -> OnArrays:
+def divide(operation: Equation) -> OnArrays:
     def truncated(a: np.ndarray, b: np.ndarray) -> np.ndarray:
         return np.where(b == 0, ~np.zeros_like(a), (a - np.fmod(a, b)) // b)
 
     return operator.truediv if operation.outputs[0].is_inexact else truncated
 
 
-def remainder(operation: "Operation") -> OnArrays:
+def remainder(operation: Equation) -> OnArrays:
     if operation.outputs[0].is_inexact:
         return np.fmod
     return lambda a, b: np.where(b == 0, a, np.fmod(a, b))
 
 
-def power(operation: "Operation") -> OnArrays | None:
+def power(operation: Equation) -> OnArrays | None:
     dtype = operation.outputs[0].dtype
     return (lambda a, b: np.power(a, b.astype(dtype))) if dtype.kind == "f" else None
 
 
-def integer_power(_: "Operation", *, y: int) -> OnArrays:
+def integer_power(_: Equation, *, y: int) -> OnArrays:
     """By squaring, as JAX does, so that the two round alike."""
 
     def raised(base: np.ndarray, exponent: int = y) -> np.ndarray:
@@ -83,11 +81,11 @@ def integer_power(_: "Operation", *, y: int) -> OnArrays:
     return raised
 
 
-def rounded(_: "Operation", *, rounding_method: Any) -> OnArrays | None:
+def rounded(_: Equation, *, rounding_method: Any) -> OnArrays | None:
     return np.rint if rounding_method == lax.RoundingMethod.TO_NEAREST_EVEN else None
 
 
-def reduction(combine: np.ufunc, operation: "Operation", *, axes: Axes) -> OnArrays | None:
+def reduction(combine: np.ufunc, operation: Equation, *, axes: Axes) -> OnArrays | None:
     dtype = operation.outputs[0].dtype
     more: dict[str, Any] = {}
     if combine.identity is None and not operation.inputs[0].size:
@@ -101,16 +99,16 @@ def reduction(combine: np.ufunc, operation: "Operation", *, axes: Axes) -> OnArr
 _limits = operator.attrgetter("min", "max")
 
 
-def cumulative(combine: np.ufunc, operation: "Operation", *, axis: int, reverse: bool) -> OnArrays:
+def cumulative(combine: np.ufunc, operation: Equation, *, axis: int, reverse: bool) -> OnArrays:
     order = (*[slice(None)] * axis, slice(None, None, -1 if reverse else 1))
     return lambda array: combine.accumulate(array[order], axis, array.dtype)[order]
 
 
-def place_of(find: OnArrays, _: "Operation", *, axes: Axes, index_dtype: Any) -> OnArrays:
+def place_of(find: OnArrays, _: Equation, *, axes: Axes, index_dtype: Any) -> OnArrays:
     return lambda array: find(array, *axes).astype(index_dtype)
 
 
-def matrix_axes(operation: "Operation", side: int) -> tuple[list[int], list[int]]:
+def matrix_axes(operation: Equation, side: int) -> tuple[list[int], list[int]]:
     """For an operand of `dot_general`: an order of its axes, and the shape that then merges them.
 
     That shape is (batch, kept, contracted).
@@ -121,7 +119,7 @@ def matrix_axes(operation: "Operation", side: int) -> tuple[list[int], list[int]
     return sum(groups, []), [math.prod(shape[axis] for axis in group) for group in groups]
 
 
-def product(operation: "Operation", **_: Any) -> OnArrays | None:
+def product(operation: Equation, **_: Any) -> OnArrays | None:
     result = operation.outputs[0]
     if not result.is_inexact or any(value.dtype != result.dtype for value in operation.inputs):
         return None
@@ -136,12 +134,12 @@ def product(operation: "Operation", **_: Any) -> OnArrays | None:
     return multiplied
 
 
-def _is_one_real_matrix(operation: "Operation") -> bool:
+def _is_one_real_matrix(operation: Equation) -> bool:
     result = operation.outputs[0]
     return len(result.shape) == 2 and result.size > 0 and result.dtype.kind == "f"
 
 
-def cholesky(operation: "Operation") -> OnArrays | None:
+def cholesky(operation: Equation) -> OnArrays | None:
     if not _is_one_real_matrix(operation):
         return None
     from scipy.linalg import get_lapack_funcs  # Slow to import, and tiny problems do without.
@@ -156,7 +154,7 @@ def cholesky(operation: "Operation") -> OnArrays | None:
 
 
 def triangular_solve(
-    operation: "Operation",
+    operation: Equation,
     *,
     left_side: bool,
     lower: bool,
@@ -174,11 +172,11 @@ def triangular_solve(
     )
 
 
-def cpu_branch(_: "Operation", *, platforms: Sequence[Sequence[str] | None]) -> OnArrays | None:
+def cpu_branch(_: Equation, *, platforms: Sequence[Sequence[str] | None]) -> OnArrays | None:
     fitting = [index for index, names in enumerate(platforms) if names is None or "cpu" in names]
     return (lambda: np.int32(fitting[0])) if fitting else None
 
 
-def host_target(_: "Operation", *, target_name: str) -> OnArrays | None:
+def host_target(_: Equation, *, target_name: str) -> OnArrays | None:
     function = HOST_TARGETS.get(target_name)
     return function and (lambda *arrays: [function(*map(np.ascontiguousarray, arrays))])

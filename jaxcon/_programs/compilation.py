@@ -12,8 +12,8 @@ import numpy as np
 
 from jaxcon._platform import for_cpu, is_outermost, is_staging, outermost_jit
 from jaxcon._programs.interpreter.call import Interpretation
-from jaxcon._programs.operations import Value
 from jaxcon._programs.program import setting
+from jaxcon._programs.values import Value
 
 T = TypeVar("T")
 Compile: TypeAlias = bool | Literal["auto"]

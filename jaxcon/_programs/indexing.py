@@ -12,7 +12,8 @@ import numpy as np
 from jaxcon._programs import moves
 from jaxcon._programs.arithmetic import matrix_axes
 from jaxcon._programs.moves import NOWHERE
-from jaxcon._programs.operations import Operation, Unreadable, Value, needed_for
+from jaxcon._programs.operations import Operation, Unreadable, needed_for
+from jaxcon._programs.values import Value
 
 _MOST_ENTRIES = 2**25  # Of a constant that is worked out.
 

@@ -7,13 +7,12 @@ arrays, which never writes into them, and takes entries of any type.
 import math
 import operator
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from jax.lax import GatherScatterMode
 
-if TYPE_CHECKING:
-    from jaxcon._programs.operations import Operation, Value
+from jaxcon._programs.values import Equation, Value
 
 NOWHERE = -1  # The position of an entry that is out of bounds.
 _COPIED = 4096  # Up to this many entries, a copy is quicker to make than a broadcast view.
@@ -21,11 +20,11 @@ Axes: TypeAlias = Sequence[int]
 OnArrays: TypeAlias = Callable[..., Any]
 
 
-def same(operation: "Operation") -> OnArrays:
+def same(operation: Equation) -> OnArrays:
     return (lambda *arrays: arrays) if operation.gives_list else (lambda array: array)
 
 
-def broadcast(operation: "Operation", *, shape: Axes, broadcast_dimensions: Axes) -> OnArrays:
+def broadcast(operation: Equation, *, shape: Axes, broadcast_dimensions: Axes) -> OnArrays:
     lengths, size = [1] * len(shape), math.prod(shape)
     for axis, length in zip(broadcast_dimensions, operation.inputs[0].shape, strict=True):
         lengths[axis] = length
@@ -42,37 +41,37 @@ def broadcast(operation: "Operation", *, shape: Axes, broadcast_dimensions: Axes
     return copied
 
 
-def iota(_: "Operation", *, dtype: Any, shape: Axes, dimension: int) -> OnArrays:
+def iota(_: Equation, *, dtype: Any, shape: Axes, dimension: int) -> OnArrays:
     return lambda: np.broadcast_to(np.indices(shape, sparse=True)[dimension].astype(dtype), shape)
 
 
-def reshape(operation: "Operation", *, dimensions: Axes | None, **_: Any) -> OnArrays:
+def reshape(operation: Equation, *, dimensions: Axes | None, **_: Any) -> OnArrays:
     shape = operation.outputs[0].shape
     if dimensions is None:
         return operator.methodcaller("reshape", shape)
     return lambda array: array.transpose(dimensions).reshape(shape)
 
 
-def squeeze(operation: "Operation", *, dimensions: Axes) -> OnArrays:
+def squeeze(operation: Equation, *, dimensions: Axes) -> OnArrays:
     """A scalar comes out as one of NumPy's, whose arithmetic is ten times as quick."""
     axes = range(len(operation.inputs[0].shape))
     return operator.itemgetter(tuple(0 if axis in dimensions else slice(None) for axis in axes))
 
 
 def window(
-    _: "Operation", *, start_indices: Axes, limit_indices: Axes, strides: Axes | None
+    _: Equation, *, start_indices: Axes, limit_indices: Axes, strides: Axes | None
 ) -> OnArrays:
     steps = strides or [1] * len(start_indices)
     return operator.itemgetter(tuple(map(slice, start_indices, limit_indices, steps)))
 
 
-def split(_: "Operation", *, sizes: Axes, axis: int) -> OnArrays:
+def split(_: Equation, *, sizes: Axes, axis: int) -> OnArrays:
     ends = np.cumsum([0, *sizes]).tolist()
     parts = [(*[slice(None)] * axis, part) for part in map(slice, ends, ends[1:])]
     return lambda array: [array[part] for part in parts]
 
 
-def pad(operation: "Operation", *, padding_config: Sequence[Axes]) -> OnArrays:
+def pad(operation: Equation, *, padding_config: Sequence[Axes]) -> OnArrays:
     shape, sources, targets = operation.outputs[0].shape, [], []
     for count, length, (low, _, between) in zip(
         operation.inputs[0].shape, shape, padding_config, strict=True
@@ -92,7 +91,7 @@ def pad(operation: "Operation", *, padding_config: Sequence[Axes]) -> OnArrays:
     return padded
 
 
-def select(operation: "Operation") -> OnArrays:
+def select(operation: Equation) -> OnArrays:
     which, *cases = operation.inputs
     if not which.shape:
         return lambda which, *cases: cases[min(max(int(which), 0), len(cases) - 1)]
@@ -101,11 +100,11 @@ def select(operation: "Operation") -> OnArrays:
     return lambda which, *cases: np.choose(which.astype(int), cases, mode="clip")
 
 
-def dynamic_slice(_: "Operation", *, slice_sizes: Axes) -> OnArrays:
+def dynamic_slice(_: Equation, *, slice_sizes: Axes) -> OnArrays:
     return lambda array, *starts: array[_clamped(array.shape, starts, slice_sizes)]
 
 
-def dynamic_update(_: "Operation") -> OnArrays:
+def dynamic_update(_: Equation) -> OnArrays:
     def updated(array: np.ndarray, update: np.ndarray, *starts: np.ndarray) -> np.ndarray:
         result = np.array(array)
         result[_clamped(array.shape, starts, update.shape)] = update
@@ -119,7 +118,7 @@ def _clamped(shape: Axes, starts: Sequence[np.ndarray], sizes: Axes) -> tuple[sl
     return tuple(map(slice, firsts, map(operator.add, firsts, sizes)))
 
 
-def gather(operation: "Operation", *, fill_value: Any, **_: Any) -> OnArrays:
+def gather(operation: Equation, *, fill_value: Any, **_: Any) -> OnArrays:
     find = _once_if_known(positions(operation), operation.inputs[1])
 
     def gathered(array: np.ndarray, indices: np.ndarray) -> np.ndarray:
@@ -131,7 +130,7 @@ def gather(operation: "Operation", *, fill_value: Any, **_: Any) -> OnArrays:
     return gathered
 
 
-def scatter(combine: Callable[..., Any], operation: "Operation", **_: Any) -> OnArrays:
+def scatter(combine: Callable[..., Any], operation: Equation, **_: Any) -> OnArrays:
     """`combine(vector, places, updates)` writes into the vector, as `np.add.at` does."""
     find = _once_if_known(positions(operation), operation.inputs[1])
 
@@ -146,14 +145,14 @@ def scatter(combine: Callable[..., Any], operation: "Operation", **_: Any) -> On
     return scattered
 
 
-def _once_if_known(find: OnArrays, indices: "Value") -> OnArrays:
+def _once_if_known(find: OnArrays, indices: Value) -> OnArrays:
     if not indices.knowable or indices.known is None:
         return find
     found = find(np.asarray(indices.known))
     return lambda _: found
 
 
-def positions(operation: "Operation") -> Callable[[np.ndarray], tuple[np.ndarray, bool]]:
+def positions(operation: Equation) -> Callable[[np.ndarray], tuple[np.ndarray, bool]]:
     """From the indices, the flat place in the operand of each entry that is gathered or scattered.
 
     The second result says that none of them is `NOWHERE`.

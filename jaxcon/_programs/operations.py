@@ -1,63 +1,21 @@
 """The one way in which a program is read: as operations on values, each with its rule."""
 
 import functools
-import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
-import jax.numpy as jnp
-import numpy as np
 from jax.extend import core
 
 from jaxcon._programs.table import UNKNOWN, Form, Slope, rule_for
-
-_NATIVE = frozenset(map(np.dtype, "?bBhHiIlLqQfdFD"))
+from jaxcon._programs.values import Equation, Value
 
 
 class Unreadable(Exception):
     """The program has something that an analysis cannot follow, or is too large for it."""
 
 
-@dataclass(eq=False)
-class Value:
-    """An array in a program. It `varies` if it may depend on the input that is being followed."""
-
-    shape: tuple[int, ...]
-    dtype: Any  # None for what is no array, such as a mutable reference.
-    varies: bool = False
-    known: Any = None  # Its entries, once they have been worked out.
-    knowable: bool = False
-    source: "Operation | None" = None
-    literal: bool = False  # Whether it is a scalar that is part of the program itself.
-    consulted: bool = False  # Whether an analysis has used its entries.
-
-    @classmethod
-    def of(cls, array: Any, known: bool = False, varies: bool = False) -> "Value":
-        known = known and not isinstance(array, jax.core.Tracer)
-        return cls.typed(jax.typeof(array), varies, array if known else None, known)
-
-    @classmethod
-    def typed(cls, kind: Any, *fields: Any) -> "Value":
-        is_array = hasattr(kind, "dtype") and not hasattr(kind, "inner_aval")
-        return cls(kind.shape, kind.dtype, *fields) if is_array else cls((), None, *fields)
-
-    @property
-    def size(self) -> int:
-        return math.prod(self.shape)
-
-    @property
-    def is_native(self) -> bool:
-        """Whether NumPy computes with its type as XLA does."""
-        return isinstance(self.dtype, np.dtype) and self.dtype in _NATIVE
-
-    @property
-    def is_inexact(self) -> bool:
-        return self.dtype is not None and jnp.issubdtype(self.dtype, jnp.inexact)
-
-
-class Operation:
+class Operation(Equation):
     """An equation, as far as the table understands it. Else it has no `name` and no `params`."""
 
     def __init__(self, equation: core.JaxprEqn, inputs: list[Value]) -> None:
@@ -69,6 +27,7 @@ class Operation:
         if self.rule.form is Form.ENTRYWISE:  # A bitcast may add an axis, or take one.
             rank = max(len(value.shape) for value in inputs)
             self.rule = self.rule if rank == len(self.outputs[0].shape) else UNKNOWN
+        self.gives_list = equation.primitive.multiple_results
         self.name, self.form = self.rule.name, self.rule.form
         self.params = {name: equation.params[name] for name in self.rule.params}
 
@@ -89,11 +48,6 @@ class Operation:
     def settings(self) -> tuple[core.Primitive, tuple[tuple[str, Any], ...]]:
         """The primitive and all of its parameters: to compare, or to give back to JAX."""
         return self._equation.primitive, tuple(self._equation.params.items())
-
-    @property
-    def gives_list(self) -> bool:
-        """Whether its function in NumPy gives a sequence of results, even if of one."""
-        return self._equation.primitive.multiple_results
 
     def in_numpy(self) -> Callable[..., Any] | None:
         """Its function on NumPy arrays, if the table has one."""

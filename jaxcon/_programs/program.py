@@ -31,7 +31,7 @@ class Program:
         # If it has been `smoothed`: that of its kinks, and the user's own.
         self.probe: Program | None = None
         self.original: Program | None = None
-        self.has_choices = False
+        self.num_widths, self.has_choices = 0, False
 
     def __call__(self, data: Sequence[Array], *inputs: Array) -> Array:
         return self.outputs(*data, *inputs)[0]

@@ -12,13 +12,13 @@ from jaxcon._programs.operations import (
     Opened,
     Operation,
     Unreadable,
-    Value,
     calls,
     read,
     scan_operands,
     values_only,
 )
 from jaxcon._programs.small_solves import written_out
+from jaxcon._programs.values import Value
 
 _MOST_OPERATIONS = 60_000  # Each takes a fraction of a millisecond to analyse.
 # One unrolled loop may take a quarter of them. Each pass adds about this many to slice and stack.

@@ -1,6 +1,6 @@
 """ADIC: equalities, inequalities and bounds, from gradients alone."""
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import equinox as eqx
 
@@ -10,14 +10,13 @@ from jaxcon._problem.options import LinearSolver, check_choice
 from jaxcon._solvers.lbfgs.solver import ProjectedLBFGS
 from jaxcon._solvers.protocol import Budget, Report, WarmStart
 from jaxcon._solvers.published import adic as published
+from jaxcon._solvers.published.adic import GaussNewtonADIC
 
 
 class ADIC(ProjectedLBFGS):
     """By default, `ProjectedLBFGS` with a dense Jacobian and no regulariser. That has no AdaGrad.
 
-    `ADIC.paper()` is the AdaGrad method of Bellavia, Gratton, Morini and Toint, "An
-    objective-function-free algorithm for general smooth constrained optimization". No form
-    evaluates the objective to iterate.
+    For the AdaGrad method of Bellavia, Gratton, Morini and Toint, use `jaxcon.papers.ADIC`.
 
     Args:
         variant: "projection" runs `ProjectedLBFGS`. "lp" and "scaled" take the AdaGrad steps of
@@ -38,42 +37,32 @@ class ADIC(ProjectedLBFGS):
         *,
         linear_solver: LinearSolver = "auto",
     ) -> None:
-        check_choice("variant", variant, ("projection", "lp", "scaled"))
+        check_choice("variant", variant, published.VARIANTS)
         self.variant, self.tol, self.linear_solver = variant, tol, linear_solver
 
     @staticmethod
-    def paper(
-        variant: str = "projection",
-        tol: float | None = None,
-        *,
-        linear_solver: LinearSolver = "auto",
-    ) -> "ADIC":
-        """Algorithm 2.1 as published. It stops at χ_T ≤ `tol` (1e-4) and χ_N ≤ `tol` / 10."""
-        return PaperADIC(variant=variant, tol=tol, linear_solver=linear_solver)
-
-    @property
-    def _takes_adagrad_steps(self) -> bool:
-        return self._published or self.variant != "projection"
+    def paper(variant: str = "projection", tol: float | None = None, **keywords: Any) -> "ADIC":
+        """The earlier name of `jaxcon.papers.ADIC`."""
+        return PaperADIC(variant=variant, tol=tol, **keywords)
 
     @property
     def _reports_units(self) -> bool:
-        return not self._takes_adagrad_steps
+        return not self._published and self.variant == "projection"
+
+    @property
+    def _method(self) -> Any:
+        if self.variant == "projection":
+            return super()
+        return GaussNewtonADIC(self.variant, tol=self.tol, linear_solver=self.linear_solver)
 
     def _start(self, problem: FlatProblem, warm: WarmStart | None) -> PyTree:
-        if not self._takes_adagrad_steps:
-            return super()._start(problem, warm)
-        return published.initial_state(problem, warm)
+        return self._method._start(problem, warm)
 
     def _advance(
         self, problem: FlatProblem, state: PyTree, budget: Budget
     ) -> tuple[PyTree, Report]:
-        if not self._takes_adagrad_steps:
-            return super()._advance(problem, state, budget)
-        settings = self.variant, self._published, self._tolerance(problem).target, self._lineax
-        return published.advance(problem, state, budget, *settings)
+        return self._method._advance(problem, state, budget)
 
 
-class PaperADIC(ADIC):
-    _published, _name = True, "ADIC.paper()"
-    _max_steps = 50_000
-    _double, _single = (1e-4, 1e-4), (1e-3, 1e-3)
+class PaperADIC(published.ADIC, ADIC):  # type: ignore[misc]
+    _name = "ADIC.paper()"

@@ -91,7 +91,8 @@ def judge(
         if may_retreat is False or problem.objective is None:
             return assess(state.best)
         blank = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(assess, start))
-        return while_loop(wanted, attempt, (jnp.int32(0), *blank), state.best)[1:]
+        first: Any = jnp.int32(0), *blank
+        return while_loop(wanted, attempt, first, state.best)[1:]
 
     point, verdict = assess_either()
     stalled_there = verdict.success & has(state.status, Status.STALLED)

@@ -2,7 +2,8 @@
 
 import abc
 import dataclasses
-from typing import ClassVar
+import math
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -12,7 +13,7 @@ import lineax as lx
 from jaxcon._arrays import PyTree, concatenate, select
 from jaxcon._problem.flat import FlatProblem
 from jaxcon._problem.flattening import flatten
-from jaxcon._problem.layout import Layout
+from jaxcon._problem.layout import Layout, is_number
 from jaxcon._problem.optimality import Tolerance
 from jaxcon._problem.options import (
     UNLIMITED,
@@ -170,6 +171,41 @@ class Solver(eqx.Module):
     @property
     def _usable_storages(self) -> tuple[str, ...]:
         return self._storages
+
+
+def constant(default: float, below: float = math.inf) -> Any:
+    """A keyword that must be a positive number, and less than `below`."""
+    return eqx.field(static=True, default=default, kw_only=True, metadata={"below": below})
+
+
+class PublishedMethod(Solver):
+    _published = True
+
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        """An earlier release's pickle lacks the constants."""
+        vars(self).update({f.name: f.default for f in dataclasses.fields(self)}, **stored)
+
+    def __check_init__(self) -> None:
+        for field in dataclasses.fields(self):
+            value, below = getattr(self, field.name), field.metadata.get("below")
+            if below is not None and not (is_number(value) and 0 < value < below):
+                raise ValueError(
+                    f"`{field.name}` must be a Python number in (0, {below}), not {value!r}."
+                )
+
+
+def with_tol(solver: Solver, tol: float | None) -> Solver:
+    """The `solver` and `tol` that a front was given, checked and made one."""
+    if not isinstance(solver, Solver):
+        raise TypeError(f"`solver` must be an instance such as PrimalDual(), not {solver!r}.")
+    check_tol(tol)
+    if tol is None:
+        return solver
+    if solver.tol not in (None, tol):
+        raise ValueError(f"`tol` is {tol}, but `solver` has tol={solver.tol}. Give only one.")
+    changed = object.__new__(type(solver))  # A user's solver may have any `__init__`.
+    vars(changed).update(vars(solver), tol=tol)
+    return changed
 
 
 @compiled

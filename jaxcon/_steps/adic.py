@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxcon._arrays import PyTree, Scalar, norm, scale
 from jaxcon._linalg.jacobian import Jacobian
-from jaxcon._steps.adagrad import adagrad_size
+from jaxcon._steps.adagrad import OFFSET, adagrad_size
 from jaxcon._steps.lengths import armijo, cap
 from jaxcon._steps.switching import switch
 
@@ -29,10 +29,12 @@ class Combined(NamedTuple):
     tangential: Array  # Whether the tangential step is part of it.
 
 
-def projection_step(direction: PyTree, accumulator: Array, learning_rate: Scalar) -> Tangential:
+def projection_step(
+    direction: PyTree, accumulator: Array, learning_rate: Scalar, *, offset: float = OFFSET
+) -> Tangential:
     """(25) and (26), from the projection of minus the gradient on the linearised constraints."""
     measure = norm(direction)
-    size = adagrad_size(accumulator, measure, learning_rate)
+    size = adagrad_size(accumulator, measure, learning_rate, offset)
     return Tangential(scale(direction, jnp.minimum(size, 1)), measure, size)
 
 

@@ -1,13 +1,13 @@
 """The choice between the tangential and the normal step, and ADSWITCH's iteration."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jax import Array
 
 from jaxcon._arrays import PyTree, Scalar, norm, scale, select, when
 from jaxcon._linalg.jacobian import Linearization
-from jaxcon._steps.adagrad import adagrad_size
+from jaxcon._steps.adagrad import OFFSET, adagrad_size
 from jaxcon._steps.linearization import project_on_tangent
 from jaxcon._steps.normal import normal_step
 
@@ -45,17 +45,18 @@ def adswitch_step(
     *,
     learning_rate: Scalar,
     switch_ratio: Scalar,
-    kind: str,
+    offset: float = OFFSET,
     live: Array | bool = True,
+    **of_normal_step: Any,
 ) -> Switched:
-    """One iteration of Algorithm 2.1 of Gratton and Toint, with a normal step of this `kind`."""
+    """One iteration of Algorithm 2.1 of Gratton and Toint."""
     projected, multipliers = project_on_tangent(rows, gradient)
     measure = norm(projected)
-    size = adagrad_size(accumulator, measure, learning_rate)
+    size = adagrad_size(accumulator, measure, learning_rate, offset)
     tangential = switch(norm(rows.constraints), size * measure, switch_ratio)
 
     def normal(_: PyTree) -> PyTree:
-        return normal_step(constraints, x, rows, kind=kind, live=~tangential & live)
+        return normal_step(constraints, x, rows, live=~tangential & live, **of_normal_step)
 
     return Switched(
         step=when(~tangential & live, normal, scale(projected, -size)),

@@ -1,5 +1,6 @@
 """The solves whose states the second release stored, each three steps in."""
 
+import jax
 import numpy as np
 
 from jaxcon import ADIC, L1, ADSwitch, PrimalDual, Problem, ProjectedLBFGS, ProximalGradient
@@ -18,3 +19,11 @@ SOLVES = {
 _SHRUNK = np.array([1.95, 0.95, 1.95])
 # Where they are not the nearest point on the sphere.
 ANSWERS = {"primal_dual": HS71_X, "bfgs": HS71_X, "lbfgs_l1": _SHRUNK / np.linalg.norm(_SHRUNK)}
+
+
+def _noisy(x, key, p):
+    return 2 * (x - p) * (1 + 0.05 * jax.random.normal(key, x.shape))
+
+
+# The third release stored this one too, and each solver beside its state.
+NOISY = {"noisy": (ProjectedLBFGS(), Problem(**_SPHERE, gradient=_noisy, key=jax.random.key(0)))}

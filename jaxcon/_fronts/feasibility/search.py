@@ -116,7 +116,7 @@ def _advance(
     already = cheap.violation(cheap.constraints(state.x)) <= ALREADY_MET_ULPS * epsilon(x)
     x = jnp.where(first & already, state.x, x)
     allowed = cheap.violation(cheap.constraints(x)) <= solver._tolerance(cheap).accept
-    allowed &= ~first | already | ~has(inner_status, Status.INFEASIBLE)  # It sees tiny rows too.
+    allowed &= ~first | already | ~has(inner_status, Status.INFEASIBLE)  # It scales tiny rows.
     predicted = value - expensive.predict(state.model, step)
     descends = predicted > _ROUNDING_ULPS * epsilon(x) * value
     length = norm(step) / (1 + norm(state.x))
@@ -132,7 +132,7 @@ def _advance(
 
     matching = ratio(jnp.abs(predicted), value * length ** (expensive.order + 1), 1.0)
     quality = jnp.where(usable, achieved, 0)
-    if expensive.uses_secant:  # Its long steps look poor by their ratio, but are what pays.
+    if expensive.uses_secant:  # A secant model gains most by long steps with poor ratios.
         quality = jnp.where(accepted, 1, quality)
     weight = _next_weight(state, matching, length, quality)
     weight = jnp.where(forced & (usable | first), state.weight, weight)

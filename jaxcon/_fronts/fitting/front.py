@@ -9,18 +9,18 @@ from jax import Array, lax
 
 from jaxcon._arrays import PyTree
 from jaxcon._fronts.fitting.covariance import covariance as covariance_at
-from jaxcon._fronts.minimize import solve
+from jaxcon._fronts.minimize import Options, solve
 from jaxcon._problem.flat import FlatProblem
 from jaxcon._problem.options import check_choice
 from jaxcon._problem.per_example import Constraint
-from jaxcon._problem.problem import Function, check_functions
+from jaxcon._problem.problem import Function, Problem, check_functions
 from jaxcon._problem.solution import Fit, Solution
 from jaxcon._problem.squares import LOSSES, Residual, WithAux
 from jaxcon._programs.compilation import compiled
 from jaxcon._solvers.conclusion import Point, variables_only
 from jaxcon._solvers.differentiation.undefined import without_derivative
 from jaxcon._solvers.primal_dual.solver import PrimalDual
-from jaxcon._solvers.solver import Solver, started_from
+from jaxcon._solvers.solver import Solver, started_from, with_tol
 
 # Beyond this many variables, or entries of the Jacobian, a covariance may cost more than the fit.
 _MOST_VARIABLES, _MOST_ENTRIES = 500, 2**25
@@ -42,6 +42,7 @@ def least_squares(
     covariance: bool | None = None,
     has_aux: bool = False,
     solver: Solver | None = None,
+    tol: float | None = None,
     max_steps: int | None = None,
     warm_start: Solution | None = None,
     history: bool = False,
@@ -92,13 +93,10 @@ def least_squares(
     objective = Residual(
         WithAux(residual) if has_aux else residual, weights, mask, loss_scale, loss
     )
-    flat, solution = solve(
-        (objective, x0, args, equality, inequality, bounds, None, None, None, sparsity),
-        PrimalDual() if solver is None else solver,
-        *(max_steps, warm_start, history, progress, throw, failed_derivative, chunk_size),
-        smoothing=0.0,
-        compile=compile,
-    )
+    problem = Problem(objective, x0, args, equality, inequality, bounds, sparsity=sparsity)
+    options = Options(max_steps, throw, failed_derivative, chunk_size, history, progress)
+    solver = with_tol(PrimalDual() if solver is None else solver, tol)
+    flat, solution = solve(problem, solver, options, warm_start, compile=compile)
     assert flat.squares is not None
     if covariance is None:
         entries = flat.size * (flat.squares.layout.size + flat.num_rows)

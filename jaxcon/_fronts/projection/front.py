@@ -4,17 +4,16 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
+import optax
 from jax import Array
 
 from jaxcon._arrays import PyTree
-from jaxcon._fronts.minimize import minimize
-from jaxcon._fronts.projection.solve import Options, onto_polytope
-from jaxcon._platform import is_staging
+from jaxcon._fronts.minimize import Options, solve
+from jaxcon._fronts.projection.solve import onto_polytope
 from jaxcon._problem.flat import FlatProblem
 from jaxcon._problem.flattening import flatten
 from jaxcon._problem.layout import as_variables
-from jaxcon._problem.options import check_choice, check_compile, check_count
+from jaxcon._problem.options import check_compile
 from jaxcon._problem.per_example import Constraint
 from jaxcon._problem.problem import Problem
 from jaxcon._problem.solution import Solution, raise_unless_successful
@@ -22,7 +21,7 @@ from jaxcon._programs.passes.affine import is_affine
 from jaxcon._solvers.conclusion import variables_only, with_constants
 from jaxcon._solvers.differentiation.smoothing import read_smoothing
 from jaxcon._solvers.primal_dual.solver import PrimalDual
-from jaxcon._solvers.solver import Solver
+from jaxcon._solvers.solver import Solver, with_tol
 
 _MAX_STEPS = 100  # On a polytope. The interior-point method seldom needs half of them.
 # A polytope whose factorisation takes more multiply-adds than this, or whose matrix has more
@@ -34,13 +33,7 @@ class _HalfSquaredDistance(eqx.Module):
     point: list[Array]
 
     def __call__(self, x: PyTree, *args: Any) -> Array:
-        pairs = zip(_variables(x), self.point, strict=True)
-        return sum(_squared_norm(leaf - target) for leaf, target in pairs) / 2  # type: ignore[return-value]
-
-
-def _squared_norm(array: Array) -> Array:
-    parts = (array.real, array.imag) if jnp.iscomplexobj(array) else (array,)
-    return sum(jnp.sum(jnp.square(part)) for part in parts)  # type: ignore[return-value]
+        return optax.tree.norm(optax.tree.sub(_variables(x), self.point), squared=True) / 2
 
 
 def project(
@@ -53,6 +46,7 @@ def project(
     smoothing: float | Array = 0.0,
     failed_derivative: str = "zero",
     solver: Solver | None = None,
+    tol: float | None = None,
     max_steps: int | None = None,
     warm_start: Solution | None = None,
     throw: bool = False,
@@ -79,6 +73,7 @@ def project(
             "zero", so that one member cannot spoil a batch's gradient, or "nan". With "zero",
             a point of a polytope that fails only by a large row's rounding keeps its derivative.
         solver: A solver of `minimize`, which is then used for affine rows too.
+        tol: The violation and stationarity to reach, as in `minimize`.
         max_steps: None is 100 on a polytope, and otherwise the solver's own limit.
         warm_start: An earlier `Solution` for that solver to start from. A polytope needs none.
         throw: Whether a failure raises `SolveError`. Under jit, this uses a host callback.
@@ -97,27 +92,13 @@ def project(
     point = _read_point(point)
     objective = _HalfSquaredDistance(_variables(point))
     problem = Problem(objective, point, args, equality, inequality, bounds)
+    options = Options(max_steps, throw, failed_derivative, chunk_size)
+    general = with_tol(PrimalDual() if solver is None else solver, tol)
     if solver is not None or not _suits_polytope_solver(problem, flat := flatten(problem)):
-        return minimize(
-            *(objective, point, args, equality, inequality, bounds),
-            solver=solver,
-            max_steps=max_steps,
-            warm_start=warm_start,
-            throw=throw,
-            failed_derivative=failed_derivative,
-            chunk_size=chunk_size,
-            smoothing=smoothing,
-            compile=compile,
-        )
+        return solve(problem, general, options, warm_start, smoothing=smoothing, compile=compile)[1]
     variables_only(warm_start)  # It is checked, though a unique answer does not depend on it.
-    check_choice("failed_derivative", failed_derivative, ("nan", "zero"))
-    options = Options(
-        _MAX_STEPS if max_steps is None else check_count("max_steps", max_steps),
-        bool(throw) and is_staging(),
-        failed_derivative,
-        chunk_size if chunk_size in ("auto", None) else check_count("chunk_size", chunk_size, 1),
-    )
-    found = onto_polytope(flat, read_smoothing(smoothing), options, compile=check_compile(compile))
+    options, compile = options.checked(_MAX_STEPS), check_compile(compile)
+    found = onto_polytope(flat, read_smoothing(smoothing), general, options, compile=compile)
     solution = with_constants(found, point)
     return raise_unless_successful(solution) if throw and not options.throw else solution
 

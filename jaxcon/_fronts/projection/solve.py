@@ -2,13 +2,13 @@
 
 import functools
 import math
-from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxcon._arrays import epsilon, varying_like, while_loop
+from jaxcon._fronts.minimize import Options
 from jaxcon._fronts.projection import newton, splitting
 from jaxcon._fronts.projection.face import Face
 from jaxcon._fronts.projection.kernels import one_by_one, reduced
@@ -25,8 +25,8 @@ from jaxcon._solvers import driver, loop
 from jaxcon._solvers.conclusion import judge, to_solution
 from jaxcon._solvers.differentiation.rule import attach_derivatives
 from jaxcon._solvers.differentiation.undefined import without_derivative
-from jaxcon._solvers.primal_dual.solver import PrimalDual
 from jaxcon._solvers.protocol import Report
+from jaxcon._solvers.solver import Solver
 
 # A chunk's matrices have about this many entries, which the cache holds.
 _CHUNK_ENTRIES, _MOST_MEMBERS = 2**17, 256
@@ -37,18 +37,13 @@ _ROW_TERMS = 10.0  # A row keeps its unit while its terms are below this.
 _ROUNDING_ULPS = 2  # Of x, which x − point cannot resolve.
 
 
-class Options(NamedTuple):
-    max_steps: int
-    throw: bool
-    failed_derivative: str
-    chunk_size: int | str | None
-
-
 @compiled
-def onto_polytope(problem: FlatProblem, smoothing: Array | None, options: Options) -> Solution:
-    """The problem's rows are affine, and its objective is ½‖x − point‖²."""
+def onto_polytope(
+    problem: FlatProblem, smoothing: Array | None, solver: Solver, options: Options
+) -> Solution:
+    """The problem's rows are affine, and its objective is ½‖x − point‖². `solver` sets `tol`."""
     frozen = lax.stop_gradient(problem)
-    polytope, tolerance = Polytope.of(frozen), PrimalDual()._tolerance(frozen)
+    polytope, tolerance = Polytope.of(frozen), solver._tolerance(frozen)
     point = -frozen.gradient(varying_like(frozen.zeros(frozen.size), frozen.start))
     task = newton.Task(polytope, row_products(polytope), point)
     found = _search(frozen, task, tolerance, options)

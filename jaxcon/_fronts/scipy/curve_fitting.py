@@ -68,7 +68,10 @@ def curve_fit(
         options = {name: v for name, v in options.items() if not (name.endswith("tol") and v == 0)}
     fit = least_squares(
         lambda p: whitened(f(xdata, *p) - ydata),
-        *(start, jacobian if callable(jac) else jac or "2-point", (lower, upper), method),
+        start,
+        jac=jacobian if callable(jac) else jac or "2-point",
+        bounds=(lower, upper),
+        method=method,
         **options,
     )
     if not fit.success:

@@ -20,6 +20,7 @@ from jaxcon._fronts.scipy.options import Options
 from jaxcon._fronts.scipy.run import as_monitor, kept, run
 from jaxcon._problem.flat import FlatProblem
 from jaxcon._problem.options import check_choice
+from jaxcon._problem.problem import Problem
 from jaxcon._problem.squares import LOSSES, Residual
 from jaxcon._problem.status import Status
 from jaxcon._programs.compilation import compiled
@@ -127,9 +128,8 @@ def least_squares(
         def flattened(function: Any, loss: str) -> tuple[PrimalDual, FlatProblem]:
             solver = PrimalDual(settings.tol, hessian="bfgs" if functions.on_host else "exact")
             objective = Residual(function, None, None, f_scale, loss)
-            solver, _, flat = dispatch.flattened(
-                solver, objective, start, (), None, None, box if is_bounded else None
-            )
+            problem = Problem(objective, start, bounds=box if is_bounded else None)
+            solver, flat = dispatch.flattened(solver, problem)
             return solver, kept(flat)
 
         solver, flat = flattened(function, "linear" if callable(loss) else loss)

@@ -92,7 +92,10 @@ def _agree(traced: np.ndarray, own: np.ndarray, uses_jax: bool) -> bool:
 
 
 def _forget_single_precision(source: Any) -> None:
-    """JAX reuses its float32 copy of a NumPy array for as long as any trace of it is cached."""
+    """JAX reuses its float32 copy of a NumPy array, even in float64, while any trace holds it.
+
+    It cannot drop one copy, so all its caches are cleared, but only if such a copy is found.
+    """
 
     def is_stale(array: np.ndarray) -> bool:
         copies = jax.make_jaxpr(lambda: jax.lax.neg(array))().consts

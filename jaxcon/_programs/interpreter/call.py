@@ -15,8 +15,8 @@ from jax.interpreters import ad, batching, mlir
 
 from jaxcon._programs.interpreter.routines import interpreted
 from jaxcon._programs.interpreter.sequence import to_numpy
-from jaxcon._programs.operations import Value
 from jaxcon._programs.program import setting
+from jaxcon._programs.values import Value
 
 _MOST_DERIVED = 16  # Transformed programs that are kept, such as those of several sizes of batch.
 

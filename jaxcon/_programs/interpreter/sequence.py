@@ -9,7 +9,8 @@ import jax
 import numpy as np
 
 from jaxcon._programs.interpreter.accounts import DISPATCH, Account, work_in_numpy
-from jaxcon._programs.operations import Body, Operation, Value
+from jaxcon._programs.operations import Body, Operation
+from jaxcon._programs.values import Value
 
 _MOST_FOLDED = 2**20  # Entries of a constant that is worked out once, and kept.
 

@@ -12,7 +12,6 @@ from jaxcon._programs.operations import (
     Body,
     Opened,
     Operation,
-    Value,
     calls,
     inputs_of,
     needed_for,
@@ -21,6 +20,7 @@ from jaxcon._programs.operations import (
 )
 from jaxcon._programs.passes.interpolation import is_interpolation, name_in_jax
 from jaxcon._programs.table import Form, Slope
+from jaxcon._programs.values import Value
 
 # Other functions with a rule of their own are smooth as a whole, or want that rule.
 _KINKED_RULES = "relu", "relu6"

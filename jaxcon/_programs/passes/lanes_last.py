@@ -14,8 +14,9 @@ from jax import Array, lax
 
 from jaxcon._arrays import PyTree, computed_once
 from jaxcon._linalg.cholesky import UNROLLED_IN_BATCH, unrolled_cholesky, unrolled_substitution
-from jaxcon._programs.operations import Operation, Unreadable, Value, needed_for, read
+from jaxcon._programs.operations import Operation, Unreadable, needed_for, read
 from jaxcon._programs.table import Form
+from jaxcon._programs.values import Value
 
 # These count their axes from the first, so one more at the end changes nothing.
 _BY_LEADING_AXES = ("concatenate", "stack", "split", "squeeze", "rev")

@@ -54,7 +54,7 @@ def adapted(program: Program, name: str) -> Program:
     result = Adapted(program.jaxpr, name)
     result.probe = program.probe and Adapted(program.probe.jaxpr, name)
     result.original = program.original and Adapted(program.original.jaxpr, name)
-    result.has_choices = program.has_choices
+    result.num_widths, result.has_choices = program.num_widths, program.has_choices
     return result
 
 

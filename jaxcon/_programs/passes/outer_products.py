@@ -11,7 +11,8 @@ from jax import Array
 from jaxcon._arrays import PyTree
 from jaxcon._linalg.factored import Leaf, Outer, entries
 from jaxcon._linalg.sharding import on_current_mesh
-from jaxcon._programs.operations import Value, read_as_written
+from jaxcon._programs.operations import read_as_written
+from jaxcon._programs.values import Value
 
 Terms: TypeAlias = list[tuple[Any, Any]]  # The two vectors of each product.
 

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Sequence
 from itertools import accumulate
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,8 +16,17 @@ from jaxcon._programs.passes.kinks import Kinked, Site, find_kinks
 from jaxcon._programs.passes.rounding import RULES, interpolation
 from jaxcon._programs.program import Program, only_outputs
 
-# For each width: its kink's argument and distance; and if the last is 1, a `where`'s difference.
-_COLUMNS = 4
+
+class Reading(NamedTuple):
+    """The columns of a probe, which has a row for each width."""
+
+    argument: Any  # Of the kink.
+    distance: Any  # From it.
+    difference: Any = 0  # Of the two sides of a `where`,
+    is_choice: Any = 0  # in the rows where this is 1.
+
+
+_COLUMNS = len(Reading._fields)
 
 
 def smoothed(program: Program, zeros: Sequence[bool]) -> tuple[Program, list[Any]] | None:
@@ -39,7 +48,7 @@ def smoothed(program: Program, zeros: Sequence[bool]) -> tuple[Program, list[Any
     closed = jax.make_jaxpr(both)(*data, x.update(shape=(kinked.size,)), x)
     result = only_outputs(closed.jaxpr, slice(1))
     result.probe, result.original = only_outputs(closed.jaxpr, slice(1, 2)), program
-    result.has_choices = kinked.has_choices
+    result.num_widths, result.has_choices = kinked.size, kinked.has_choices
     return result, list(closed.consts)
 
 
@@ -73,9 +82,9 @@ def _kink(
         found = interpolation(width, operation.bind(*operands)[0], Table.of(operation, operands))
     else:
         found = RULES[site.kind](width, *operands, **operation.params)
-    rows: list[tuple[Any, ...]] = [(found.argument, found.distance, 0, 0)]
+    rows = [Reading(found.argument, found.distance)]
     if found.difference is not None:
-        rows.append((found.argument, jnp.inf, found.difference, 1))
+        rows.append(Reading(found.argument, jnp.inf, found.difference, is_choice=1))
     shape = site.shape[len(rows) - 1 :]
     columns = [
         concatenate([jnp.broadcast_to(part, shape).ravel().astype(widths.dtype) for part in column])

@@ -15,16 +15,10 @@ from jaxcon._linalg.matrix import Pattern
 from jaxcon._programs import indexing
 from jaxcon._programs.indexing import concrete
 from jaxcon._programs.moves import NOWHERE, positions
-from jaxcon._programs.operations import (
-    Operation,
-    Unreadable,
-    Value,
-    inputs_of,
-    needed_for,
-    scan_operands,
-)
+from jaxcon._programs.operations import Operation, Unreadable, inputs_of, needed_for, scan_operands
 from jaxcon._programs.table import Form, Slope
 from jaxcon._programs.unrolling import unrolled
+from jaxcon._programs.values import Value
 
 _MOST_PASSES = 12  # Within a stage, sets stop growing after a few.
 

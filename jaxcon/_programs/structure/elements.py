@@ -17,12 +17,13 @@ from jaxcon._linalg.lanes import over_lanes
 from jaxcon._linalg.matrix import Pattern, Sparse
 from jaxcon._programs.identity import digest
 from jaxcon._programs.moves import NOWHERE
-from jaxcon._programs.operations import Body, Unreadable, Value, needed_for
+from jaxcon._programs.operations import Body, Unreadable, needed_for
 from jaxcon._programs.program import Program, stage
 from jaxcon._programs.structure.algebra import ONE, Algebra, Expression
 from jaxcon._programs.structure.graph import Graph, Kind
 from jaxcon._programs.structure.tape import Tape
 from jaxcon._programs.unrolling import unrolled
+from jaxcon._programs.values import Value
 
 _MOST_TERMS = 4_000_000
 _MOST_LANE_NODES = 20_000

@@ -10,9 +10,10 @@ import numpy as np
 from jaxcon._programs import indexing
 from jaxcon._programs.indexing import concrete
 from jaxcon._programs.moves import NOWHERE
-from jaxcon._programs.operations import Operation, Unreadable, Value, needed_for
+from jaxcon._programs.operations import Operation, Unreadable, needed_for
 from jaxcon._programs.structure.functions import RECIPROCAL, Function
 from jaxcon._programs.table import Form, Slope
+from jaxcon._programs.values import Value
 
 _MOST_NODES = 8_000_000
 # A dense product of more terms than this is for BLAS, and a longer sum is no part of an element.

@@ -8,7 +8,7 @@ from jax import Array
 from jaxcon._arrays import all_finite, dot, epsilon, norm, ratio, select
 from jaxcon._linalg.jacobian import Linearization
 from jaxcon._problem.flat import FlatProblem
-from jaxcon._problem.optimality import Residuals, Tolerance, residuals
+from jaxcon._problem.optimality import Residuals, Tolerance, infeasibility, residuals
 from jaxcon._solvers import sampling
 from jaxcon._solvers.first_order import (
     GivenSolver,
@@ -44,22 +44,29 @@ def advance(
 ) -> tuple[LbfgsState, Report]:
     x, tolerance = state.x, settings.tolerance
     point = linearize(problem, x, settings.solver)
-    estimate = sampling.estimate(problem, state.sampler, x, budget.steps)
+    finite = all_finite(point.constraints, point.jacobian.squared_row_norms())
+    normal, length, flat, direction, helps = normal_step(
+        problem, state, point, settings.normal_step, budget.live & finite
+    )
+    violation = infeasibility(problem.excess(point.constraints), state.units)
+    restorable = helps & (violation > tolerance.accept)
+    # A costly sample waits for a feasible point, and until then only normal steps are taken.
+    restoring = restorable & sampling.is_costly(state.sampler, budget.max_steps)
+    estimate = sampling.estimate(problem, state.sampler, x, budget.steps, budget.live & ~restoring)
     gradient = jnp.where(problem.lower < problem.upper, estimate.gradient, 0)
-    finite = all_finite(gradient, point.constraints, point.jacobian.squared_row_norms())
+    finite &= all_finite(gradient)
     live = budget.live & finite
     state, overshot = _learn(problem, state, point, gradient, budget)
 
-    normal, length, flat, direction = normal_step(problem, state, point, settings.normal_step, live)
     # A long normal step means that the last one left the constraints behind.
-    strayed = (state.previous.tangential > state.previous.normal) & (
-        norm(normal) > state.previous.tangential / 2
-    )
-    radius = jnp.where(
-        strayed, jnp.minimum(state.radius, state.previous.tangential / 2), state.radius
-    )
+    half_step = state.previous.tangential / 2
+    strayed = (state.previous.tangential > state.previous.normal) & (norm(normal) > half_step)
+    radius = jnp.where(strayed, jnp.minimum(state.radius, half_step), state.radius)
     step, multipliers, step_size = tangential_step(
-        problem, state._replace(radius=radius), point, gradient, normal, live
+        problem, state._replace(radius=radius), point, gradient, normal, live & ~restoring
+    )
+    multipliers, step_size = select(
+        restoring, (state.multipliers, state.step_size), (multipliers, step_size)
     )
     forces = point.jacobian.rmatvec(multipliers)
 
@@ -77,16 +84,16 @@ def advance(
         )
 
     measured, sampler, trusted = sampling.assess(
-        problem, state.sampler, estimate, measure, settings.noisy_tolerance
+        problem, state.sampler, estimate, measure, settings.noisy_tolerance, state.idle
     )
+    sampler = select(restoring, state.sampler, sampler)
     exact = live & (trusted.samples == 1)
     measured = with_component_test(
         problem, x, multipliers, gradient, state.units, measured, tolerance, exact
     )
     along = norm(step - normal)
     feasible_enough = norm(normal) <= jnp.where(length < 1, along, jnp.maximum(radius, along))
-    # Once only noise is left, a tangential step would just spoil the feasibility.
-    feasible_enough &= ~trusted.settled | (measured.infeasibility <= tolerance.accept)
+    feasible_enough &= ~restoring
     step = jnp.where(feasible_enough, step, normal)
     moved = move(problem, x, step)
     predicted = -dot(gradient + forces, step)
@@ -122,7 +129,7 @@ def advance(
     )
     lost = ~finite & (taken <= _SAME_POINT_ULPS * epsilon(x) * norm(x))
     state, report = supervise(
-        problem, state, report, budget, tolerance, trusted, flat & finite, lost
+        problem, state, report, budget, tolerance, trusted, flat & finite, lost, restorable
     )
     report = check_solves(problem, settings.solver, report, finite, direction, along)
     return snap_to_zeros(problem, state, report, gradient + forces)
@@ -148,5 +155,8 @@ def _learn(
     radius = jnp.where(
         loss > _BAD_LOSS, last.tangential / 2, jnp.where(loss < _GOOD_LOSS, grown, state.radius)
     )
-    learnt = state._replace(secants=state.secants.with_pair(step, change), radius=radius)
+    # Between costly samples lie runs of normal steps, whose pairs would crowd out the useful ones.
+    useful = (last.tangential > 0) | ~sampling.is_costly(state.sampler, budget.max_steps)
+    secants = state.secants.with_pair(jnp.where(useful, step, 0), change)
+    learnt = state._replace(secants=secants, radius=radius)
     return learnt, loss > _RUINOUS_LOSS

@@ -28,6 +28,7 @@ class Normal(NamedTuple):
     share: Array  # Of the full step.
     flat: Array  # Whether the violation is stationary.
     direction: Array  # The full step, which is NaN if its system was not solved.
+    helps: Array  # Whether it lowers the violation by more than rounding.
 
 
 def normal_step(
@@ -36,7 +37,7 @@ def normal_step(
     x, rows = state.x, state.units.rows
     excess = problem.excess(point.constraints) / rows
     if not problem.num_rows:
-        return Normal(0 * x, problem.zeros() + 1, jnp.asarray(False), 0 * x)
+        return Normal(0 * x, problem.zeros() + 1, jnp.asarray(False), 0 * x, jnp.asarray(False))
     steepest = jnp.max(point.jacobian.squared_row_norms() / rows**2)
     damping = jnp.maximum(state.damping * steepest * rows**2, least_shift(point.jacobian))
     if kind == "gauss_newton":
@@ -60,7 +61,7 @@ def normal_step(
     )
     length = jnp.where(negligible, 1, length)
     flat = -length * dot(excess, change) <= epsilon(x) ** 0.5 * dot(excess, excess)
-    return Normal(length * direction, length, flat, found)
+    return Normal(length * direction, length, flat, found, ~flat & ~negligible)
 
 
 def next_damping(damping: Array, length: Array, distance: Array) -> Array:

@@ -27,7 +27,13 @@ def supervise(
     trusted: sampling.Trust,
     flat: Array,
     lost: Array,
+    restorable: Array,
 ) -> tuple[LbfgsState, Report]:
+    """Set the status, and nudge a point that is trapped.
+
+    `flat` says that the violation is stationary, and `lost` that a NaN left no point to go back to.
+    While x is `restorable` by normal steps, the solve outlasts its budget of samples.
+    """
     error, violation = report.residuals.error, report.residuals.infeasibility
     progress = is_progress(error, state.record)
     idle = jnp.where(progress, 0, state.idle + 1)
@@ -62,7 +68,7 @@ def supervise(
         (lost & ~nudge, Status.NON_FINITE),
         (trapped & ~nudge, Status.INFEASIBLE),
         (far & (violation <= tolerance.accept * size), Status.UNBOUNDED),
-        (sampling.exhausted(state.sampler, budget.max_steps), Status.STEP_LIMIT),
+        (sampling.is_exhausted(state.sampler, budget.max_steps) & ~restorable, Status.STEP_LIMIT),
         (far | (idle >= _PATIENCE), Status.STALLED),
     )
     return state, report._replace(status=status)

@@ -23,13 +23,14 @@ from jaxcon._solvers.primal_dual.iteration import next_expansion, with_curvature
 from jaxcon._solvers.primal_dual.solver import PrimalDual
 from jaxcon._solvers.protocol import Report
 
-# A step that bounds alone kept short, as among obstacles, speaks for the kinks: it counts back.
-# The solver has jammed if its error has not halved in this many steps,
+# The solver has jammed after this many steps in which its error has not halved. A step that only
+# the bounds cut short lowers the count instead: it explains the slow progress without any kink.
 _PATIENCE = 15
-# and a kink is within this share of the variables' sizes, or the last step came nearer to one than
-# this share of how far it moved that kink's argument. Distances between moving points seldom do.
-_NEAR, _CLOSE_PASS = 1e-3, 1.0
-_CLEARLY = 1e-2  # Of the objective's change. What a stage's violation buys is far less.
+_NEAR = 1e-3  # A kink within this share of the variables' sizes is taken to cause a jam.
+_CLOSE_PASS = 1.0  # So is one that the last step came this near, over its argument's change.
+# A smoothed answer is clearly lower by this share of the objective's variation. Its violation of
+# the rows could lower it only by far less.
+_CLEARLY = 1e-2
 
 
 class Smoothing(NamedTuple):
@@ -56,14 +57,14 @@ def begin(solver: PrimalDual, problem: FlatProblem, state: SolverState) -> Solve
     no, running = jnp.asarray(False), jnp.int32(Status.RUNNING)
     blank = _path(solver, problem, state)._start(problem, None)
     smoothing = Smoothing(
-        problem.zeros() + jnp.inf,
-        jnp.int32(0),
-        no,
-        no,
-        running,
-        problem.zeros() - jnp.inf,
-        blank,
-        running,
+        record=problem.zeros() + jnp.inf,
+        idle=jnp.int32(0),
+        begun=no,
+        active=no,
+        waiting=running,
+        objective=problem.zeros() - jnp.inf,
+        path=blank,
+        status=running,
     )
     return state._replace(method=(state.method, smoothing))
 

@@ -21,14 +21,13 @@ from jaxcon._solvers.solver import Solver
 S = TypeVar("S", bound=Solver)
 
 
-def flattened(solver: S, *arguments: Any) -> tuple[S, Problem, FlatProblem]:
-    """`Problem(*arguments)` and its flat form; and the solver, with BFGS if there is no Hessian."""
-    problem = Problem(*arguments)
+def flattened(solver: S, problem: Problem) -> tuple[S, FlatProblem]:
+    """The solver, with BFGS if there is no Hessian; and the flat form of the problem."""
     flat = solver._flatten_mended(problem)
     may_model = isinstance(solver, PrimalDual) and not solver._published
     if may_model and flat.sparsity is None and not flat.has_hessian:
         solver = dataclasses.replace(solver, hessian="bfgs")  # type: ignore[call-arg]
-    return solver, problem, flat
+    return solver, flat
 
 
 def derivatives_used(solver: Solver, problem: FlatProblem) -> str:

@@ -140,7 +140,6 @@ def conclude(problem: FlatProblem, state: SolverState) -> tuple[FlatProblem, Sol
     """The problem with the mix as its gradient, the solver's own state, and whether it has one."""
     (own, watch), objective = state.method, problem.objective
     assert objective is not None
-    arguments = [*objective.arguments, watch.change]
-    tilted = Traced(objective.constants, arguments, _Tilted(objective.program))
+    tilted = Traced([], [*objective.data, watch.change], _Tilted(objective.program))
     problem = dataclasses.replace(problem, objective=tilted)
     return problem, state._replace(method=own), jnp.any(watch.change != 0)

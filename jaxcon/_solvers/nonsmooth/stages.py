@@ -175,7 +175,7 @@ class Stage(NamedTuple):
         proof, measured = Certificate(report.x, sub.widths), report.residuals
         error = jnp.maximum(measured.infeasibility, stationarity)
         better = (error <= accept) | (jnp.isfinite(error) & ~(self.best.residuals.error <= accept))
-        # This stage counts as better even so: it may show that an earlier one's zero was none.
+        # An objective that still moves between stages fails the test, unless it is tending to zero.
         shift = jnp.abs(answer.objective - self.objective) + epsilon(size) * changes.objective
         unsettled = (shift > _OWN_TOLERANCES * accept * size) & (size > _ZERO_SHIFTS * shift)
         found = self.found | (error <= accept)

@@ -11,6 +11,7 @@ from jax import Array, lax
 from jaxcon._arrays import Scalar, concatenate, finite_or, ratio, scatter_pattern, varying_like
 from jaxcon._problem.flat import FlatProblem
 from jaxcon._problem.traced import Traced
+from jaxcon._programs.passes.smoothing import Reading
 from jaxcon._programs.program import Program
 
 # Arguments are compared over moves of this share of each variable's size. They go both ways, as
@@ -44,16 +45,15 @@ def has_choices(problem: FlatProblem) -> bool:
 
 
 def no_widths(problem: FlatProblem) -> Array:
-    return problem.zeros(sum(len(f.arguments[-1]) for f in _kinked(problem).values()))
+    return problem.zeros(sum(f.program.num_widths for f in _kinked(problem).values()))
 
 
 def with_widths(problem: FlatProblem, widths: Array) -> FlatProblem:
     """The problem with its kinks rounded off. At zero widths it is the user's own."""
     changed = {}
     for name, function in _kinked(problem).items():
-        own, widths = jnp.split(widths, [len(function.arguments[-1])])
-        own = varying_like(own, function.arguments[-1])
-        changed[name] = dataclasses.replace(function, arguments=[*function.arguments[:-1], own])
+        own, widths = jnp.split(widths, [function.program.num_widths])
+        changed[name] = dataclasses.replace(function, widths=varying_like(own, function.widths))
     return dataclasses.replace(problem, element_data=None, **changed)  # type: ignore[arg-type]
 
 
@@ -79,20 +79,21 @@ def survey(
     moved = jnp.where(problem.clip(x + moves) == x + moves, x + moves, problem.clip(x - moves))
     behind = [] if previous is None else [previous, (previous + x) / 2]
     readings, values = lax.map(read, jnp.vstack([*behind, x, moved]))
-    here = len(behind)
-    scales, distances = change(readings[here:, :, 0]), readings[: here + 1, :, 1]
+    here, columns = len(behind), jnp.moveaxis(readings, -1, 0)
+    around, distances = Reading(*columns[:, here:]), Reading(*columns).distance[: here + 1]
+    scales = change(around.argument)
     objective, rows = (positive(change(part[here:])) for part in values)
     passed = _closest_pass(distances) if behind else problem.zeros() + jnp.inf
     kinks = positive(scales)
-    kinks *= jnp.where(readings[here, :, 3] == 1, _slope_jumps(readings[here:], level * kinks), 1)
+    kinks *= jnp.where(around.is_choice[0] == 1, _slope_jumps(around, level * kinks), 1)
     return Survey(
         kinks, objective, rows, values[0][here], _least_ratio(distances[-1], scales), passed
     )
 
 
-def _slope_jumps(readings: Array, widths: Array) -> Array:
+def _slope_jumps(readings: Reading, widths: Array) -> Array:
     """How the difference of a `where`'s two sides changes with its argument; zero if it jumps."""
-    arguments, differences = readings[:, :, 0], readings[:, :, 2]
+    arguments, differences = readings.argument, readings.difference
     moves, changes = (
         jnp.subtract(*jnp.split(column[1:], 2)) for column in (arguments, differences)
     )
@@ -150,8 +151,7 @@ def with_subgradients(problem: FlatProblem, solution: Array, proof: Certificate)
     problem = with_widths(problem, proof.widths)
 
     def wrapped(function: Traced) -> Traced:
-        arguments = [*function.arguments, solution, proof.point]
-        return Traced(function.constants, arguments, _Subgradients(function.program))
+        return Traced([], [*function.data, solution, proof.point], _Subgradients(function.program))
 
     objective = problem.objective and wrapped(problem.objective)
     return dataclasses.replace(problem, objective=objective, rows=wrapped(problem.rows))

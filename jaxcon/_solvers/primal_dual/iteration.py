@@ -145,7 +145,7 @@ def _newton_step(
     unbalanced = dual_residual(view, point, iterate, state.weights.barrier)
     weights, changed = before_step(view, point, iterate, unbalanced, state.weights, floors)
     bold = attempt.is_first & settings.adaptive
-    # With no gaps and affine rows, nothing speaks against the whole Newton step.
+    # With affine equalities alone, the first Newton step needs no regularisation.
     plain = 0 < problem.num_rows == problem.num_equalities and is_affine(problem.rows.program)
     exact = attempt.is_first & (attempt.age == 0) & (view.num_gaps == 0) & plain
     sub = Subproblem(view, point, iterate, weights, settings, floors.faint_curvature, exact)
@@ -160,7 +160,7 @@ def _newton_step(
         found = region.factorize(sub, small | linear, live)
     factor, shift, tries, ok = found
     live &= ok
-    convex = tries == 1  # Elsewhere the bolder rules mislead.
+    convex = tries == 1  # The Hessian needed no shift, which the predictor relies on.
     if settings.adaptive:
         adapts = live & bold & convex & (state.weights.barrier > 2 * floors.barrier)
         sub, moved = directions.predict(sub, factor, state.weights.barrier, floors.barrier, adapts)
@@ -178,7 +178,8 @@ def _newton_step(
     error = jnp.maximum(seen, componentwise.hidden_error(left, gradient, measured.sizes, backward))
     sloping = live & (measurement.slope_left(sub, newton.x, shift) > tolerance.accept)
     error = jnp.where(sloping, jnp.inf, error)
-    # A solution that is not unique needs a shift to the end, so what that hides need only pass.
+    # Where the solution is not unique the Hessian is always shifted, and Newton's step understates
+    # the error. So the estimate that allows for the shift need only be acceptable.
     relative = componentwise.relative_tolerance(tolerance, error)
     converged = small & (seen <= relative.target) & (error <= relative.accept)
     indefinite = live & (tries > 1) & (attempt.escapes < _MOST_ESCAPES)

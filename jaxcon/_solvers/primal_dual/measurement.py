@@ -28,7 +28,7 @@ _LONG_REFINED = 1e-3
 class Measurement(NamedTuple):
     report: Report
     sizes: componentwise.Sizes
-    runaway: Array  # Whether the multipliers have.
+    runaway: Array  # Whether the multipliers are growing without bound.
     # The backward errors; infinite until the residuals in norm are acceptable.
     row_error: Array
     dual_error: Array
@@ -54,7 +54,7 @@ def measure(
     forces, scaled = multipliers * units.rows, point.gradient * units.variables
     scaled = jnp.where(problem.lower < problem.upper, scaled, 0)
     runaway = largest(forces) > _RUNAWAY * jnp.maximum(units.objective, largest(scaled))
-    rounding = jnp.where(runaway, 0, rounding)  # The curvature is then their work.
+    rounding = jnp.where(runaway, 0, rounding)  # Huge multipliers inflate this allowance.
 
     unbalanced = point.gradient + point.jacobian.rmatvec(multipliers)
     measured = residuals(

@@ -1,6 +1,6 @@
 """The public face of the primal-dual method."""
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import equinox as eqx
 from jax import Array
@@ -8,12 +8,12 @@ from jax import Array
 from jaxcon._arrays import PyTree
 from jaxcon._linalg.cholesky import UNROLLED
 from jaxcon._problem.flat import Expansion, FlatProblem
-from jaxcon._problem.options import LinearSolver, check_choice, check_count, check_linear_solver
+from jaxcon._problem.options import check_choice, check_count, check_linear_solver
 from jaxcon._problem.problem import Problem, SmoothedProblem
 from jaxcon._solvers.primal_dual import iteration, opening
 from jaxcon._solvers.primal_dual.state import Settings
 from jaxcon._solvers.protocol import Budget, Report, WarmStart
-from jaxcon._solvers.published import primal_dual as paper
+from jaxcon._solvers.published.primal_dual import SPDOPT
 from jaxcon._solvers.solver import Solver
 
 # Rounding off a `max` of many variables fills the Hessian. With more variables than this, a
@@ -54,9 +54,9 @@ class PrimalDual(Solver):
         check_count("restarts", self.restarts)
 
     @staticmethod
-    def paper(tol: float | None = None, *, linear_solver: LinearSolver = "auto") -> "PrimalDual":
-        """Algorithms 1 and 2 of the paper, with the rules of its section 5.1. Equalities only."""
-        return PaperPrimalDual(tol, linear_solver=linear_solver, restarts=0)
+    def paper(tol: float | None = None, **keywords: Any) -> "PrimalDual":
+        """The earlier name of `jaxcon.papers.SPDOPT`."""
+        return PaperPrimalDual(tol, restarts=0, **keywords)
 
     @property
     def _usable_storages(self) -> tuple[str, ...]:
@@ -101,15 +101,5 @@ class PrimalDual(Solver):
         return iteration.advance(problem, state, point, budget, settings)
 
 
-class PaperPrimalDual(PrimalDual):
-    _published, _name = True, "PrimalDual.paper()"
-    _takes = ()
-    _storages = ("dense", "sparse")
-
-    def _start(self, problem: FlatProblem, warm: WarmStart | None) -> PyTree:
-        return paper.initial_state(problem, warm)
-
-    def _advance(
-        self, problem: FlatProblem, state: PyTree, budget: Budget
-    ) -> tuple[PyTree, Report]:
-        return paper.advance(problem, state, budget, self._tolerance(problem).target, self._lineax)
+class PaperPrimalDual(SPDOPT, PrimalDual):  # type: ignore[misc]
+    _name = "PrimalDual.paper()"

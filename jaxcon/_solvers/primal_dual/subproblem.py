@@ -21,7 +21,7 @@ _GRAM_DIAGONAL = 5.0
 _MOST_REGULARISATION = 0.1
 # Beyond this size of x, the rows' rounding grows with it, and so does the least regularisation.
 _FAR = 1e4
-# To resolve a faint curvature, the least rises by this factor: JᵀJ over it then drowns less of H.
+# To resolve a faint curvature, the least δ rises by this factor, so H + JᵀJ/δ keeps more of H.
 _RELAXATION = 1e4, 1e2
 # The host pivots on equalities, however little they are regularised; but it eliminates the rows of
 # slacks, and those keep this much, or the relaxed least if that is smaller.

@@ -142,7 +142,7 @@ class TrustRegion:
         # A step that only the filter takes has traded the objective for the violation.
         radius = jnp.where(outcome.accepted & resolved & ~outcome.traded, radius, region.radius)
         slow = outcome.fall < _SLOW * sub.point.objective
-        # A slow step that was hindered, and did not turn back, shows only a valley.
+        # Slow progress calls for the exact Hessian only if the step was uncut, or reversed.
         unhindered = whole & (largest(found.shift) == 0)
         begins = slow & (unhindered | (dot(self.scales * region.step, newton.x) < 0))
         # Along a curved valley the exact Hessian is the slower, as its steps' gain shows. But a

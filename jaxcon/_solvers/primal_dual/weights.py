@@ -20,15 +20,18 @@ SOLVED, _BARRIER_SHARE, _FALLS = 10, 0.2, 3
 # Past the barrier that the tolerance calls for, it falls by this factor at a time, for as long as
 # some component is too small to be resolved; but not below this power of epsilon.
 _REFINEMENT, _LEAST_BARRIER_EXPONENT = 1e-2, 2.5
-# A gap this wide needs no barrier. One that pays for such gaps to grow by this share, in sum,
-# keeps this share of itself.
-_WIDE, _WIDENING, _LURED_SHARE = 10.0, 0.5, 0.1
+# A gap to a bound or an inequality is wide from the first of these. If an uphill step grows wide
+# gaps by relative amounts that sum to the second, the barrier is multiplied by the third.
+_WIDE, _WIDENING, _UPHILL_CUT = 10.0, 0.5, 0.1
 # Multipliers become the reference when the violation has fallen to this share since they last
 # did, or to this share of the barrier, as in an augmented Lagrangian method.
 _IMPROVED, _FEASIBLE_ENOUGH = 0.9, 0.1
 
 _LEAST_PENALTY = 1e2  # As steep as an objective may be in natural units.
-_MOST_PENALTY = 1e12, 1e9  # In double and in single precision: beyond it, rows drown the objective.
+_MOST_PENALTY = (
+    1e12,
+    1e9,
+)  # In double and in single precision: beyond it, the objective rounds away.
 # With gaps, it shrinks only while it is this many times the multipliers' norm: near that norm, the
 # iterates cycle. With none, it is free to shrink, which reins in multipliers that are not unique.
 _PENALTY_ROOM = 100
@@ -148,15 +151,15 @@ def steered_penalty(
 
 
 def next_barrier(sub: Subproblem, outcome: Outcome, floor: Array, feasible: Array) -> Array:
-    """Lower, if it has paid for a step uphill by widening gaps that were wide already.
+    """Lower, if the objective rose by less than the barrier term fell on gaps that were wide.
 
-    It would go on paying, and lead x away from any minimum, to infinity or to a pole of a row.
+    More such steps would lead x away from any minimum, to infinity or to a pole of a row.
     """
     barrier, before, after = sub.weights.barrier, sub.iterate, outcome.iterate
     widening = jnp.sum(jnp.where(before.gaps > _WIDE, after.gaps / before.gaps - 1, 0))
     rise = dot(sub.point.gradient, after.x - before.x)
-    lured = feasible & (widening > _WIDENING) & (rise > 0) & (rise < barrier * widening)
-    return jnp.where(lured & (barrier > floor), _LURED_SHARE * barrier, barrier)
+    uphill = feasible & (widening > _WIDENING) & (rise > 0) & (rise < barrier * widening)
+    return jnp.where(uphill & (barrier > floor), _UPHILL_CUT * barrier, barrier)
 
 
 def next_damping(damping: Array, newton: Direction, outcome: Outcome) -> Array:

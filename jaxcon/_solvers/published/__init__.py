@@ -1,1 +1,1 @@
-"""Each paper's iteration as it was published, for the `.paper()` forms of the solvers."""
+"""Each paper's method as it was published. `jaxcon.papers` exports them."""

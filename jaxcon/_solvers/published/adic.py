@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
@@ -10,19 +11,19 @@ from jaxcon._linalg.custom_solver import solved_by
 from jaxcon._linalg.jacobian import Rows, least_shift
 from jaxcon._problem.box import clip
 from jaxcon._problem.flat import FlatProblem
+from jaxcon._problem.options import check_choice, check_tol
 from jaxcon._problem.oracle import estimate_gradient, stream
 from jaxcon._problem.status import Status, first_of
 from jaxcon._solvers.first_order import GivenSolver, check_solves, move, plain_report
 from jaxcon._solvers.protocol import Budget, Report, WarmStart
+from jaxcon._solvers.solver import PublishedMethod, constant
 from jaxcon._steps.adagrad import adagrad_size
 from jaxcon._steps.adic import Tangential, combine, normal_step, projection_step
 from jaxcon._steps.lengths import backtrack
 from jaxcon._steps.normal import gauss_newton
 from jaxcon._steps.projection import linear_program, project
 
-_LEARNING_RATE, _SWITCH_RATIO = 2.0, 1e3  # η and β.
-_NORMAL_REACH, _NORMAL_DECREASE = 5.0, 1e-2  # θ_N and κ_n.
-_PRIMAL_STRICTNESS = 10  # The paper's tolerance on χ_T, over that on χ_N.
+VARIANTS = ("projection", "lp", "scaled")
 # The unpublished Gauss-Newton step is damped by this times the violation, up to a violation of 1,
 # and is at most this many times as long as 1 + ‖x‖.
 _DAMPING, _GAUSS_NEWTON_REACH = 1e-4, 10
@@ -67,111 +68,132 @@ class _WithSlacks:
         return -dot(gradient, self.box(-jnp.sign(gradient)))
 
 
-def initial_state(problem: FlatProblem, warm: WarmStart | None) -> ADICState:
-    slacks = jnp.maximum(-problem.constraints(problem.start)[problem.num_equalities :], 0)
-    multipliers = problem.zeros(problem.num_rows) if warm is None else warm.multipliers
-    return ADICState(problem.start, slacks, multipliers, problem.zeros())
+class ADIC(PublishedMethod):
+    """Bellavia, Gratton, Morini and Toint, "An objective-function-free algorithm for general
+    smooth constrained optimization", Algorithm 2.1. It takes any constraints, and an oracle.
 
+    ω_T and ω_N measure stationarity and infeasibility, and α = η / √(Γ + ω_T² + ς). A normal step
+    within θ_N ω_N must gain κ_n of its predicted decrease. If ω_N ≤ β α ω_T, a tangential step of
+    size α is added, and Γ grows by ω_T².
 
-def advance(
-    problem: FlatProblem,
-    state: ADICState,
-    budget: Budget,
-    variant: str,
-    published: bool,
-    tol: float,
-    solver: GivenSolver,
-) -> tuple[ADICState, Report]:
-    """One iteration of Algorithm 2.1."""
-    point = _WithSlacks(problem, state, solver)
-    gradient, _ = estimate_gradient(problem, state.x, stream(problem, budget.steps), jnp.int32(1))
-    padded = jnp.pad(gradient, (0, len(state.slacks)))
-    finite = all_finite(gradient, point.residual, point.rows)
-    live = budget.live & finite
+    Args:
+        variant: The tangential step: "projection", "lp" or "scaled" for the paper's PR, LP or BK.
+        tol: It stops at χ_T ≤ `tol`. None is 1e-4, or 1e-3 in float32.
+        normal_tol: It also needs χ_N ≤ `normal_tol`. None is a tenth of `tol`.
+        linear_solver: "auto", "dense", or a lineax solver.
+        learning_rate, switch_ratio, offset, normal_reach, normal_decrease: η, β, ς, θ_N and κ_n.
+    """
 
-    tangential, multipliers = _tangential_step(point, padded, variant, live)
-    lagrangian_gradient = padded + point.jacobian.rmatvec(multipliers)
-    primal = point.criticality(point.jacobian.rmatvec(point.residual))
-    takes_normal = primal > 0  # Step 2 may be skipped where (3) holds, but then χ_N lingers.
+    variant: str = eqx.field(static=True, default="projection")
+    tol: float | None = eqx.field(static=True, default=None, kw_only=True)
+    normal_tol: float | None = eqx.field(static=True, default=None, kw_only=True)
+    learning_rate: float = constant(2.0)
+    switch_ratio: float = constant(1e3)
+    offset: float = constant(1e-5)
+    normal_reach: float = constant(5.0)
+    normal_decrease: float = constant(1e-2, below=1)
 
-    def normal(_: Array) -> Array:
-        return _trust_region_step(point, primal) if published else _gauss_newton_step(point)
+    _name, _max_steps = "papers.ADIC()", 50_000
+    _takes = ("gradient", "inequality", "bounds")
+    _double, _single = (1e-4, 1e-4), (1e-3, 1e-3)
 
-    step = when(takes_normal & live, normal, jnp.zeros_like(padded))
-    taken = combine(step, primal, tangential, state.accumulator, _SWITCH_RATIO)
-    step = point.box(taken.step)  # Each step respects the bounds, but their sum need not.
+    def __check_init__(self) -> None:
+        check_choice("variant", self.variant, VARIANTS)
+        check_tol(self.normal_tol, "normal_tol")
 
-    report = plain_report(
-        problem,
-        state.x,
-        multipliers,
-        point.constraints,
-        gradient,
-        lagrangian_gradient[: problem.size],
-    )
-    feasible = report.residuals.violation <= tol
-    loose = tol**0.5  # χ_N is quadratic in the violation, so it resolves only this much.
-    if published:  # By weak duality, this bounds χ_T from above.
-        critical = (point.criticality(lagrangian_gradient) <= tol) & (
-            primal <= tol / _PRIMAL_STRICTNESS
+    def _start(self, problem: FlatProblem, warm: WarmStart | None) -> ADICState:
+        slacks = jnp.maximum(-problem.constraints(problem.start)[problem.num_equalities :], 0)
+        multipliers = problem.zeros(problem.num_rows) if warm is None else warm.multipliers
+        return ADICState(problem.start, slacks, multipliers, problem.zeros())
+
+    def _advance(
+        self, problem: FlatProblem, state: ADICState, budget: Budget
+    ) -> tuple[ADICState, Report]:
+        """One iteration. Unless `_published`, with a Gauss-Newton step and our stopping test."""
+        tol, solver = self._tolerance(problem).target, self._lineax
+        point, key = _WithSlacks(problem, state, solver), stream(problem, budget.steps)
+        gradient, _ = estimate_gradient(problem, state.x, key, jnp.int32(1))
+        padded = jnp.pad(gradient, (0, len(state.slacks)))
+        finite = all_finite(gradient, point.residual, point.rows)
+        live = budget.live & finite
+
+        tangential, multipliers = self._tangential_step(point, padded, live)
+        lagrangian_gradient = padded + point.jacobian.rmatvec(multipliers)
+        primal = point.criticality(point.jacobian.rmatvec(point.residual))
+        takes_normal = primal > 0  # Step 2 may be skipped where (3) holds, but then χ_N lingers.
+
+        def normal(_: Array) -> Array:
+            if self._published:
+                return self._trust_region_step(point, primal)
+            return _gauss_newton_step(point)
+
+        step = when(takes_normal & live, normal, jnp.zeros_like(padded))
+        taken = combine(step, primal, tangential, state.accumulator, self.switch_ratio)
+        step = point.box(taken.step)  # Each step respects the bounds, but their sum need not.
+
+        in_x = lagrangian_gradient[: problem.size]
+        report = plain_report(problem, state.x, multipliers, point.constraints, gradient, in_x)
+        loose = tol**0.5  # χ_N is quadratic in the violation, so it resolves only this much.
+        if self._published:  # By weak duality, this bounds χ_T from above.
+            critical = point.criticality(lagrangian_gradient) <= tol
+            critical &= primal <= (self.normal_tol or tol / 10)
+            converged, infeasible = critical & (report.residuals.violation <= loose), critical
+        else:
+            converged = report.residuals.error <= tol
+            flat = primal <= tol * norm(point.residual) ** 2
+            infeasible = (report.residuals.violation > tol) & flat & (tangential.measure <= loose)
+        endings = (converged, Status.CONVERGED), (infeasible, Status.INFEASIBLE)
+        report = report._replace(
+            status=first_of((~finite, Status.NON_FINITE), *endings),
+            samples=jnp.int32(1 + (problem.oracle is not None)),
+            tangential=taken.tangential,
+            normal=takes_normal,
         )
-        converged, infeasible = critical & (report.residuals.violation <= loose), critical
-    else:
-        converged = report.residuals.error <= tol
-        infeasible = (
-            ~feasible & (primal <= tol * norm(point.residual) ** 2) & (tangential.measure <= loose)
-        )
-    status = first_of(
-        (~finite, Status.NON_FINITE), (converged, Status.CONVERGED), (infeasible, Status.INFEASIBLE)
-    )
-    report = report._replace(
-        status=status,
-        samples=jnp.int32(1 + (problem.oracle is not None)),
-        tangential=taken.tangential,
-        normal=takes_normal,
-    )
-    following = ADICState(*point.moved(step), multipliers, taken.accumulator)
-    return following, check_solves(problem, solver, report, finite, step)
+        following = ADICState(*point.moved(step), multipliers, taken.accumulator)
+        return following, check_solves(problem, solver, report, finite, step)
+
+    def _tangential_step(
+        self, point: _WithSlacks, gradient: Array, live: Array
+    ) -> tuple[Tangential, Array]:
+        """The step, and the multipliers."""
+        state, rate, offset = point.state, self.learning_rate, self.offset
+
+        def best_within(radius: Array | float, guess: Array) -> tuple[Array, Array]:
+            lower, upper = jnp.maximum(point.lower, -radius), jnp.minimum(point.upper, radius)
+            return linear_program(point.jacobian, gradient, lower, upper, guess, live)
+
+        if self.variant == "projection":
+            target, guess = jnp.zeros_like(point.residual), state.multipliers
+            direction, multipliers, _ = project(
+                point.jacobian, -gradient, target, prox=point.box, guess=guess, live=live
+            )
+            return projection_step(direction, state.accumulator, rate, offset=offset), multipliers
+        direction, multipliers = best_within(1.0, state.multipliers)  # (18)
+        dual = jnp.abs(dot(gradient, direction))  # (17)
+        size = adagrad_size(state.accumulator, dual, rate, offset)
+        if self.variant == "lp":  # (20)
+            step = best_within(size * dual, multipliers)[0]
+        else:  # (21), which beyond the whole direction would leave the bounds.
+            step = jnp.minimum(ratio(size * dual, largest(direction)), 1) * direction
+        return Tangential(step, dual, size), multipliers
+
+    def _trust_region_step(self, point: _WithSlacks, primal: Array) -> Array:
+        """Lemma 3.2: the linear model of ½‖c‖², minimised over a shrinking cube."""
+        gradient = point.jacobian.rmatvec(point.residual)
+
+        def within(radius: Array) -> Array:
+            return point.box(-radius * jnp.sign(gradient))
+
+        def accepts(radius: Array) -> Array:
+            change = (norm(point.residual_at(within(radius))) ** 2 - norm(point.residual) ** 2) / 2
+            return change <= self.normal_decrease * dot(gradient, within(radius))
+
+        radius = jnp.minimum(1, self.normal_reach * primal)
+        return within(backtrack(accepts, radius, jnp.asarray(True)))
 
 
-def _tangential_step(
-    point: _WithSlacks, gradient: Array, variant: str, live: Array
-) -> tuple[Tangential, Array]:
-    """The step, and the multipliers."""
-    state = point.state
-
-    def best_within(radius: Array | float, guess: Array) -> tuple[Array, Array]:
-        lower, upper = jnp.maximum(point.lower, -radius), jnp.minimum(point.upper, radius)
-        return linear_program(point.jacobian, gradient, lower, upper, guess, live)
-
-    if variant == "projection":
-        target = jnp.zeros_like(point.residual)
-        direction, multipliers, _ = project(
-            point.jacobian, -gradient, target, prox=point.box, guess=state.multipliers, live=live
-        )
-        return projection_step(direction, state.accumulator, _LEARNING_RATE), multipliers
-    direction, multipliers = best_within(1.0, state.multipliers)  # (18)
-    dual = jnp.abs(dot(gradient, direction))  # (17)
-    size = adagrad_size(state.accumulator, dual, _LEARNING_RATE)
-    if variant == "lp":  # (20)
-        step = best_within(size * dual, multipliers)[0]
-    else:  # (21), which beyond the whole direction would leave the bounds.
-        step = jnp.minimum(ratio(size * dual, largest(direction)), 1) * direction
-    return Tangential(step, dual, size), multipliers
-
-
-def _trust_region_step(point: _WithSlacks, primal: Array) -> Array:
-    """Lemma 3.2: the linear model of ½‖c‖², minimised over a shrinking cube."""
-    gradient = point.jacobian.rmatvec(point.residual)
-
-    def within(radius: Array) -> Array:
-        return point.box(-radius * jnp.sign(gradient))
-
-    def accepts(radius: Array) -> Array:
-        change = (norm(point.residual_at(within(radius))) ** 2 - norm(point.residual) ** 2) / 2
-        return change <= _NORMAL_DECREASE * dot(gradient, within(radius))
-
-    return within(backtrack(accepts, jnp.minimum(1, _NORMAL_REACH * primal), jnp.asarray(True)))
+class GaussNewtonADIC(ADIC):
+    _published, _double, _single = False, (1e-7, 1e-6), (1e-5, 1e-4)
 
 
 def _gauss_newton_step(point: _WithSlacks) -> Array:
