@@ -30,7 +30,9 @@ _DRIFT = 0.005
 _MARGIN, _MARGIN_DELAY = 2.0, 300
 _REGULARIZATION = 0.7
 _RESOLUTION = 1.0
-_PATIENCE = 10.0
+_PATIENCE = 3.0
+_LOOK_AHEAD = 1.0
+_QUIET = 4.0
 DOMINANT = 4.0
 _MOST_UNITS = 1e4
 
@@ -84,10 +86,12 @@ def update(
     batches = (estimates.seen + _MARGIN_DELAY) * (1 + (load / DOMINANT) ** 2) ** 2
     margin = jnp.where(free, 0, _MARGIN * deviation * lax.rsqrt(batches))
     error, known = jnp.where(usable, values + margin, 0), old.level + margin
+    signal = ratio(known**2, known**2 + estimates.noise)
+    trend = estimates.recent - estimates.mean
+    error += jnp.where(usable & (trend * known < 0), _LOOK_AHEAD * signal * jnp.clip(trend, -abs(known), abs(known)), 0)
     of_error = _INTEGRAL_RATE * decay
     of_surprise = jnp.maximum(_SURPRISE_RATE * decay, _SURPRISE_SHARE * closing)
-    signal = ratio(known**2, known**2 + estimates.noise)
-    most = gain * _MOST_CHANGE * size + 4 * (1 - signal) * strength * deviation * (of_error + of_surprise)
+    most = gain * _MOST_CHANGE * size + _QUIET * (1 - signal) * strength * deviation * (of_error + of_surprise)
     change = jnp.clip(newton(of_error * error + of_surprise * surprise), -most, most)
     lasting = gain * _PERSISTENCE * signal + _DRIFT * decay**2
     change += lasting * size * jnp.clip(ratio(error, abs(known) + deviation), -6, 6)
