@@ -7,7 +7,7 @@ an entrywise product of the factors' Gram matrices.
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from itertools import accumulate, pairwise
 from operator import itemgetter
 from typing import NamedTuple, TypeAlias
@@ -151,13 +151,15 @@ class FactoredRows:
                     totals[index] += _transpose_times(leaf, part)
         return jax.tree.unflatten(self.structure, totals)
 
-    def scaled(self, scales: list[Array | Outer]) -> "FactoredRows":
-        """With each column times its scale. A matrix's scales are one outer product."""
+    def scaled(self, scales: Sequence[Leaf]) -> "FactoredRows":
+        """With each column times its scale, if any. A matrix stays factored if its scales are."""
 
-        def one(leaf: Leaf, scale: Array | Outer) -> Leaf:
-            if isinstance(leaf, Outer):
+        def one(leaf: Leaf, scale: Leaf) -> Leaf:
+            if leaf is None or scale is None:
+                return leaf
+            if isinstance(leaf, Outer) and isinstance(scale, Outer):
                 return jax.tree.map(jnp.multiply, leaf, scale)
-            return None if leaf is None else leaf * entries(scale)
+            return entries(leaf) * entries(scale)
 
         blocks = [Block(b.values, list(map(one, b.leaves, scales))) for b in self.blocks]
         return FactoredRows(blocks, jax.tree.unflatten(self.structure, self.shapes))

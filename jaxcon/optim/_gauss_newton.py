@@ -10,8 +10,10 @@ import optax
 from jax import Array
 
 from jaxcon._arrays import PyTree, add, all_finite, concatenate, dot, epsilon, norm, ratio, scale
-from jaxcon._linalg.factored import FactoredRows
-from jaxcon._problem.flat import excess
+from jaxcon._linalg.factored import Block, FactoredRows, entries
+from jaxcon._problem.box import within
+from jaxcon._problem.flat import excess, without_vacuous
+from jaxcon._problem.bounds import bounded_leaves
 from jaxcon._problem.layout import Layout
 from jaxcon._problem.options import LinearSolver, check_linear_solver
 from jaxcon._problem.per_example import Constraint
@@ -25,7 +27,10 @@ from jaxcon.optim._exact.linearization import Chosen, factored
 from jaxcon.optim._exact.projector import Projector
 
 # The rows of each kind that one step takes, since its cost grows with their cube.
-_MOST_ROWS = {"residual": 2048, "equality": 1024, "inequality": 512}
+_MOST_ROWS = {"residual": 2048, "equality": 1024, "inequality": 512, "bounds": 512}
+# A leaf with so few entries may hold unknowns in units of their own. Each is measured in a unit that
+# changes the rows by at least this share of what a unit step of the network does, and at most all.
+_MOST_UNKNOWNS, _LEAST_EFFECT = 8, 0.1
 _REACH = 0.1  # A step is at most this share of 1 + ‖params‖, and distances are measured by it.
 _NORMAL_REACH = 0.1  # The share of that for the normal step, as in `constrain`.
 _MOMENTUM = 0.9  # How much of the last direction is kept where this batch says nothing.
@@ -53,6 +58,7 @@ def gauss_newton(
     inequality: Constraint | None = None,
     args: Any = (),
     *,
+    bounds: Any = None,
     learning_rate: optax.ScalarOrSchedule | None = None,
     linear_solver: LinearSolver = "auto",
 ) -> optax.GradientTransformationExtraArgs:
@@ -66,6 +72,9 @@ def gauss_newton(
     the size of r and c and from how well the model predicted the step. The momentum is that of
     Goldshlager, Abrahamsen and Lin's SPRING, so that fresh batches add up.
 
+    Beside a network, a scalar or an array of up to 8 entries may be of any size: as in Marquardt's
+    method, each entry is scaled by its effect on the rows.
+
     Call it as `update(None, state, params, constraint_args=(batch,))`. A gradient that is given is
     only checked for NaN. Use `jaxcon.per_example` for residuals and constraints at many points.
 
@@ -74,6 +83,7 @@ def gauss_newton(
         equality: As for `constrain`.
         inequality: As for `constrain`.
         args: Every function's arguments at `init`, and whenever `update` has no `constraint_args`.
+        bounds: As for `constrain`. The 512 nearest are rows of the step, and all are held exactly.
         learning_rate: The share of d that is taken; a number or a schedule, best not above 0.3.
             None is 0.2 / √(1 + steps / 100).
         linear_solver: "auto" for Cholesky, or a lineax solver. It is given the residual's Gram
@@ -96,6 +106,7 @@ def gauss_newton(
         residual=residual,
         equality=equality,
         inequality=inequality,
+        bounds=bounds,
         args=args,
         linear_solver=linear_solver,
     )
@@ -115,12 +126,13 @@ def _start(problem: TrainingProblem) -> GaussNewtonMemory:
 
 
 class _Model(NamedTuple):
-    """The rows that one step takes, linearised."""
+    """The rows that one step takes, linearised in the variables x / units."""
 
     residual: FactoredRows
     sampled: Chosen  # Of the residual's rows.
-    constraints: FactoredRows
+    constraints: FactoredRows  # Those of the working set, and then the bounds.
     working: working_set.WorkingSet
+    units: PyTree
     tall: bool  # Whether the residual's rows are better compressed to one for each parameter.
 
 
@@ -135,8 +147,59 @@ def _model(context: Context) -> _Model:
         working_set.sample(part.size, math.ceil(share * part.size), context.steps) for part in parts
     ]
     working = working_set.choose(problem, counts[len(parts) :], context.multipliers, context.steps)
-    constraints = factored(problem, problem.parts, None, working.chosen)
-    return _Model(factored(problem, parts, None, sampled), sampled, constraints, working, tall)
+    residual = factored(problem, parts, None, sampled).blocks
+    constraints = factored(problem, problem.parts, None, working.chosen).blocks
+    units = _units(residual + constraints, problem.x)
+
+    def scaled(blocks: list[Block]) -> FactoredRows:
+        return FactoredRows(blocks, problem.x).scaled(units)
+
+    like_x = jax.tree.unflatten(
+        jax.tree.structure(problem.x), [1 if u is None else u for u in units]
+    )
+    held = scaled(constraints + _bounds(problem, like_x))
+    return _Model(scaled(residual), sampled, held, working, like_x, tall)
+
+
+def _units(blocks: list[Block], x: PyTree) -> list[Any]:
+    """For each leaf, the units of its unknowns; or None if it is part of the network."""
+    few = [leaf.size <= _MOST_UNKNOWNS for leaf in jax.tree.leaves(x)]
+    effects = list(map(jnp.zeros_like, jax.tree.leaves(x)))
+    for values, leaves in blocks:
+        network = Block(values, [None if flag else a for a, flag in zip(leaves, few, strict=True)])
+        whole = FactoredRows([network], x).squared_row_norms().sum()
+        for at, leaf in enumerate(leaves):
+            if few[at] and leaf is not None:
+                effect = jnp.sqrt(ratio(jnp.sum(entries(leaf) ** 2, axis=0), whole))
+                effects[at] = jnp.maximum(effects[at], effect)
+    return [
+        ratio(jnp.clip(effect, _LEAST_EFFECT, 1), effect, 1.0) if flag else None
+        for effect, flag in zip(effects, few, strict=True)
+    ]
+
+
+def _bounds(problem: TrainingProblem, units: PyTree) -> list[Block]:
+    """The nearest bounds, as inequalities."""
+    if problem.box is None:
+        return []
+    layout = Layout.of(problem.x)
+    x, lower, upper, unit = (
+        layout.flatten(jax.tree.map(jnp.full_like, problem.x, tree), problem.dtype)
+        for tree in (problem.x, *problem.box, units)
+    )
+    flags = bounded_leaves(problem.lower, problem.upper)
+    count = sum(a.size for a, flag in zip(jax.tree.leaves(problem.x), flags, strict=True) if flag)
+    values = jnp.concatenate([lower - x, x - upper])
+    sides = sum(side is not None for side in (problem.lower, problem.upper))
+    at = jax.lax.top_k(values / jnp.tile(unit, 2), min(sides * count, _MOST_ROWS["bounds"]))[1]
+    signs = jnp.where(at < len(x), -1, 1) * jnp.isfinite(values[at])
+    rows = jax.vmap(layout.unflatten)(
+        signs[:, None] * jax.nn.one_hot(at % len(x), len(x), dtype=x.dtype)
+    )
+    leaves = [
+        leaf if flag else None for leaf, flag in zip(jax.tree.leaves(rows), flags, strict=True)
+    ]
+    return [Block(without_vacuous(values[at]), leaves)]
 
 
 def _rate(learning_rate: optax.ScalarOrSchedule | None, steps: Array) -> Any:
@@ -147,8 +210,9 @@ def _rate(learning_rate: optax.ScalarOrSchedule | None, steps: Array) -> Any:
 
 def _step(learning_rate: optax.ScalarOrSchedule | None, context: Context) -> Result:
     problem, memory, model = context.problem, context.memory, _model(context)
-    residual, _, constraints, working, tall = model
-    values, reach = constraints.values, _REACH * (1 + norm(problem.x))
+    residual, _, constraints, working, units, tall = model
+    times, over = (functools.partial(jax.tree.map, op) for op in (jnp.multiply, jnp.divide))
+    values, reach = constraints.values, _REACH * (1 + norm(over(problem.x, units)))
 
     # Each value over its row's norm is a distance, so the units of the rows do not matter.
     square = residual.squared_row_norms().mean()
@@ -161,8 +225,9 @@ def _step(learning_rate: optax.ScalarOrSchedule | None, context: Context) -> Res
     relative = jnp.maximum(_DAMPING * (distance + gap), LEAST_DAMPING * least)
     damping, softness = memory.caution * square * relative, _SOFTNESS * gap
 
-    centre, guess = scale(memory.direction, _MOMENTUM), context.multipliers[working.positions] / 2
-    solver = problem.constraints.solver
+    centre, solver = scale(over(memory.direction, units), _MOMENTUM), problem.constraints.solver
+    held = len(working.positions)
+    guess = jnp.zeros_like(values).at[:held].set(context.multipliers[working.positions] / 2)
     found = damped_step(
         rows, constraints, working.num_equalities, centre, damping, softness, guess, solver
     )
@@ -171,10 +236,12 @@ def _step(learning_rate: optax.ScalarOrSchedule | None, context: Context) -> Res
     normal_softness = jnp.minimum(1, _NORMAL_SOFTNESS * jnp.maximum(softness, least))
     projector = Projector(constraints, working.num_equalities, solver, normal_softness)
     target = projector.capped_target(values, _NORMAL_REACH * reach)
-    step = projector(scale(found.step, length), target)[0]
+    taken = times(projector(scale(found.step, length), target)[0], units)
+    taken = within(problem.x, taken, problem.box)
+    step = over(taken, units)
 
     change = residual.matvec(step)
-    missed = _missed_curvature(problem, model, found, step)
+    missed = _missed_curvature(problem, model, found, step, add(problem.x, taken))
     share = ratio(length * missed, dot(change, change) + damping * dot(step, step))
     # After a shorter step, rounding is all that the model misses.
     measurable = norm(step) > math.sqrt(epsilon(values)) * reach
@@ -187,23 +254,22 @@ def _step(learning_rate: optax.ScalarOrSchedule | None, context: Context) -> Res
 
     # The loss is the whole sum of squares, not half that of the sampled rows.
     weight = 2 * sum(part.size for part in problem.residual_parts) / len(residual.values)
-    multipliers = jnp.zeros_like(working.values).at[working.positions].set(found.multipliers)
-    memory = GaussNewtonMemory(scale(found.step, kept), caution)
+    multipliers = jnp.zeros_like(working.values).at[working.positions].set(found.multipliers[:held])
+    memory = GaussNewtonMemory(scale(times(found.step, units), kept), caution)
     finite = all_finite(residual.values)
-    return Result(scale(step, kept), working.values, weight * multipliers, memory, finite=finite)
+    return Result(scale(taken, kept), working.values, weight * multipliers, memory, finite=finite)
 
 
 def _missed_curvature(
-    problem: TrainingProblem, model: _Model, found: Direction, step: PyTree
+    problem: TrainingProblem, model: _Model, found: Direction, step: PyTree, moved: PyTree
 ) -> Array:
     """The second-order change of the Lagrangian over a step, which Gauss-Newton's model omits."""
-    residual, constraints, moved = model.residual, model.constraints, add(problem.x, step)
+    residual, constraints, at = model.residual, model.constraints, model.working.positions
     pairs = zip(problem.residual_parts, model.sampled, strict=True)
     reached = concatenate(
-        [problem.rows(part, moved)[... if at is None else at] for part, at in pairs]
+        [problem.rows(part, moved)[... if rows is None else rows] for part, rows in pairs]
     )
     error = reached - residual.values - residual.matvec(step)
-    bend = problem.values(moved)[model.working.positions] - constraints.values
-    bend -= constraints.matvec(step)
+    bend = problem.values(moved)[at] - (constraints.values + constraints.matvec(step))[: len(at)]
     left = residual.values + residual.matvec(found.step)
-    return dot(left + error / 2, error) + dot(found.multipliers, bend)
+    return dot(left + error / 2, error) + dot(found.multipliers[: len(at)], bend)

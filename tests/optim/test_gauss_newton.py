@@ -115,3 +115,72 @@ def test_an_empty_batch_is_skipped():
     w = jnp.ones(2)
     updates, state = tx.update(None, tx.init(w), w, constraint_args=(jnp.zeros((0, 2)),))
     assert not updates.any() and optim.diagnostics(state).skipped == 1
+
+
+def wave(params, t):
+    first, shift, last = params["net"]
+    return jnp.tanh(t * first + shift) @ last
+
+
+def inverse_problem(unit, bounds=None):
+    """u″ = k u with data of exp(−t), and u′(0) = C, with k and C in this unit."""
+    times = jnp.linspace(0, 1, 8)
+
+    def equation(params, t):
+        curvature = jax.grad(jax.grad(wave, 1), 1)(params, t)
+        return curvature - params["k"] / unit * wave(params, t)
+
+    residual = [
+        per_example(equation, jnp.linspace(0, 1, 32)),
+        per_example(lambda params, t: wave(params, t) - jnp.exp(-t), times),
+    ]
+    tx = optim.gauss_newton(
+        residual, lambda p: jax.grad(wave, 1)(p, 0.0) - p["C"] / unit, bounds=bounds
+    )
+    first = 0.1 * jnp.minimum(unit, 1)
+    net = jax.random.normal(jax.random.key(0), (3, 16))
+    return fit(tx, {"net": net, "k": first, "C": first}, 500)
+
+
+def test_unknowns_of_any_size_beside_a_network():
+    solve = jax.jit(inverse_problem)
+    for unit in (1e-6, 1.0, 1e4, 1e8):
+        params, report = solve(unit)
+        close([params["k"] / unit, params["C"] / unit], [1, -1], atol=0.01)
+        assert report.skipped == 0
+
+
+def test_bounds_on_an_unknown():
+    upper = {"net": np.inf, "k": 5e3, "C": np.inf}
+    params, report = inverse_problem(1e4, (None, upper))
+    assert 4990 < params["k"] <= 5e3 and report.violation < 1e-4
+    close(wave(params, 0.5), np.exp(-0.5), atol=0.03)
+
+
+def test_bounds_agree_with_scipy():
+    lower, upper = np.r_[-np.inf, -np.ones(11)], np.linspace(0.1, 2, 12)
+
+    @jax.jit
+    def solve(matrix, targets):
+        tx = optim.gauss_newton(lambda w: matrix @ w - targets, bounds=(lower, upper))
+        return fit(tx, jnp.full(12, 3.0), 300)[0]
+
+    random = np.random.default_rng(0)
+    for _ in range(4):
+        matrix = random.normal(size=(40, 12)) + random.normal(size=(40, 1))
+        targets = matrix @ random.normal(0, 2, 12) + random.normal(size=40)
+        w = solve(matrix, targets)
+        close(w, lsq_linear(matrix, targets, (lower, upper), method="bvls").x, atol=2e-3)
+        assert np.all(w >= lower) and np.all(w <= np.float32(upper))
+
+
+def test_a_bfloat16_convolution():
+    def model(kernel, x):
+        return jax.lax.conv(x, kernel, (1,), "SAME")
+
+    x = jax.random.normal(jax.random.key(0), (8, 2, 10), jnp.bfloat16)
+    truth = jax.random.normal(jax.random.key(1), (2, 2, 3), jnp.bfloat16)
+    tx = optim.gauss_newton(lambda w, x, y: model(w, x) - y, args=(x, model(truth, x)))
+    found, report = fit(tx, jnp.zeros_like(truth), 150)
+    assert found.dtype == jnp.bfloat16 and report.skipped == 0
+    close(np.float32(found), np.float32(truth), atol=0.06)

@@ -103,6 +103,7 @@ class TrainingProblem:
 
     def _count_rows(self) -> None:
         jax.eval_shape(self.values, self.x)
+        self.residual_parts = self._split("residual", self.constraints.residual)
         self.num_equalities = self.layouts[0].size
         self.num_rows = self.num_equalities + self.layouts[1].size
         self.is_equality = np.arange(self.num_rows) < self.num_equalities
@@ -226,10 +227,6 @@ class TrainingProblem:
         """The functions that make up the constraints, with the equalities first."""
         given = self.constraints
         return self._split("equality", given.equality) + self._split("inequality", given.inequality)
-
-    @functools.cached_property
-    def residual_parts(self) -> list[Part]:
-        return self._split("residual", self.constraints.residual)
 
     def _split(self, name: str, constraint: Function | None) -> list[Part]:
         def size(function: Function) -> int:

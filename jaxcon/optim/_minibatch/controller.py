@@ -88,18 +88,28 @@ def update(
     error, known = jnp.where(usable, values + margin, 0), old.level + margin
     signal = ratio(known**2, known**2 + estimates.noise)
     trend = estimates.recent - estimates.mean
-    error += jnp.where(usable & (trend * known < 0), _LOOK_AHEAD * signal * jnp.clip(trend, -abs(known), abs(known)), 0)
+    error += jnp.where(
+        usable & (trend * known < 0),
+        _LOOK_AHEAD * signal * jnp.clip(trend, -abs(known), abs(known)),
+        0,
+    )
     of_error = _INTEGRAL_RATE * decay
     of_surprise = jnp.maximum(_SURPRISE_RATE * decay, _SURPRISE_SHARE * closing)
-    most = gain * _MOST_CHANGE * size + _QUIET * (1 - signal) * strength * deviation * (of_error + of_surprise)
+    most = gain * _MOST_CHANGE * size + _QUIET * (1 - signal) * strength * deviation * (
+        of_error + of_surprise
+    )
     change = jnp.clip(newton(of_error * error + of_surprise * surprise), -most, most)
     lasting = gain * _PERSISTENCE * signal + _DRIFT * decay**2
     change += lasting * size * jnp.clip(ratio(error, abs(known) + deviation), -6, 6)
     resolved = abs(known) > _RESOLUTION * units * own
     weight = ratio(abs(old.integral), jnp.where(resolved, units, least_units)) / DOMINANT
-    falling = jnp.maximum(ratio(abs(estimates.mean) - abs(estimates.recent), abs(estimates.mean)), 0)
+    falling = jnp.maximum(
+        ratio(abs(estimates.mean) - abs(estimates.recent), abs(estimates.mean)), 0
+    )
     weight += load * _PATIENCE * signal**2 * falling
-    integral = old.integral + change / jnp.where(change * old.integral > 0, jnp.maximum(1, weight**2), 1)
+    integral = old.integral + change / jnp.where(
+        change * old.integral > 0, jnp.maximum(1, weight**2), 1
+    )
     limit = jnp.maximum(_MOST_UNITS * units, abs(old.integral))
     integral = jnp.clip(integral, jnp.where(free, -limit, 0), limit)
 

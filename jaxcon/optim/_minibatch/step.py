@@ -95,7 +95,12 @@ class Minibatch(NamedTuple):
         step, (inner_state, watched), memory, of_exact = select(
             trains,
             (result.step, result.inner_state, result.memory, result.multipliers),
-            (scale(problem.x, 0.0), (_a_step_later(context.inner_state), stored.preconditioner), context.memory, context.multipliers[others]),
+            (
+                scale(problem.x, 0.0),
+                (_a_step_later(context.inner_state), stored.preconditioner),
+                context.memory,
+                context.multipliers[others],
+            ),
         )
         moved: Array | bool = True
         if accumulating(inner_state) is not None:
