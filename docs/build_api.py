@@ -43,7 +43,7 @@ def _entry(name: str, thing: Any) -> str:
 
 def render() -> str:
     parts = ["# API reference\n\nWritten by `python docs/build_api.py` from the docstrings.\n"]
-    for module in (jaxcon, jaxcon.optim, jaxcon.papers, jaxcon.scipy, jaxcon.plot):
+    for module in (jaxcon, jaxcon.optim, jaxcon.steps, jaxcon.papers, jaxcon.scipy, jaxcon.plot):
         parts.append(f"## {module.__name__}\n")
         for name in sorted(module.__all__, key=lambda name: (name[0].isupper(), name)):
             if not inspect.ismodule(thing := getattr(module, name)):

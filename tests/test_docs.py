@@ -41,6 +41,7 @@ def test_code_blocks_pass_their_own_assertions(page):
             jaxcon.between,
         ),
         *(jaxcon.optim.constrain, jaxcon.optim.value_and_grad, jaxcon.optim.indexed),
+        jaxcon.optim.compose,
     ],
 )
 def test_docstring_examples(function, float32):

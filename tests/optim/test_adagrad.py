@@ -83,7 +83,7 @@ def test_the_state_is_an_optax_state(tmp_path):
     assert jax.eval_shape(tx.update, params, state, params)[0]["a"].dtype == jnp.bfloat16
     assert lowers_for_cuda_without_callbacks(tx.update, params, state, params)
     marked = optax.tree_map_params(tx, lambda _, mark: mark, state, {"a": "a", "b": "b"})
-    assert [leaf for leaf in jax.tree.leaves(marked) if type(leaf) is str] == ["a", "b"] * 4
+    assert [leaf for leaf in jax.tree.leaves(marked) if type(leaf) is str] == ["a", "b"] * 3
     eqx.tree_serialise_leaves(tmp_path / "state.eqx", state)
     assert eqx.tree_equal(eqx.tree_deserialise_leaves(tmp_path / "state.eqx", state), state)
 

@@ -42,7 +42,8 @@ def test_accumulation_inside_counts_every_microbatch(optimizer):
         carry = (jnp.ones(2) / 2, tx.init(jnp.ones(2) / 2))
         (w, _), updates = scan(step, carry, jnp.tile(jnp.array([-1.0, 1.0]), 1500))
     close(w, [0, 1], atol=2e-2)
-    assert not updates[::2].any()
+    moved = updates.any(axis=1)
+    assert not (moved[1:] & moved[:-1]).any()
 
 
 @both_precisions

@@ -86,3 +86,23 @@ def test_lagrangian_keeps_no_multiplier_for_a_place_in_the_batch():
     w = jnp.ones(2)
     with pytest.raises(ValueError, match="jaxcon.optim.indexed"):
         tx.update(w, tx.init(w), w, constraint_args=(SIDES[4:8],))
+
+
+def test_a_batch_padded_with_nan_on_a_repeated_index():
+    def terms(w, at):
+        values = jnp.append(w[at] - 1, jnp.full(2, jnp.nan))
+        rows = optim.indexed(values, jnp.append(at, at[-1:].repeat(2)), 4)
+        return optim.Terms(distance(w, 2), inequality=rows)
+
+    batches = np.tile(np.arange(4).reshape(2, 2), (1000, 1))
+    w, state, _ = one_pass(constrain(adam(2000)), terms, jnp.zeros(4), batches)
+    assert w.max() < 1.01 and (optim.diagnostics(state).examples[0].multipliers > 0).all()
+
+
+def test_narrow_indices():
+    def terms(w, at):
+        return optim.Terms(w**2, inequality=optim.indexed(jnp.full(2, 1 - w), at, 256))
+
+    batches = np.tile(np.uint8([0, 255]), (50, 1))
+    report = optim.diagnostics(one_pass(constrain(adam(50)), terms, jnp.ones(()), batches)[1])
+    assert report.skipped == 0 and report.examples[0].multipliers[255] > 0

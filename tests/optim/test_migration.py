@@ -1,4 +1,4 @@
-"""States that the releases stored, after five steps. Never write those files again."""
+"""States that the releases stored. Never write those files again."""
 
 import functools
 import pickle
@@ -12,19 +12,29 @@ import orbax.checkpoint as orbax
 import pytest
 
 from jaxcon import optim
-from tests.optim.optimizers import OPTIMIZERS, SECOND_RELEASE, loss, start, train
+from tests.optim.optimizers import (
+    OPTIMIZERS,
+    SECOND_RELEASE,
+    THIRD_RELEASE,
+    loss,
+    start,
+    train,
+    train_on_terms,
+    with_terms,
+)
 
 pytestmark = [pytest.mark.usefixtures("float32"), pytest.mark.filterwarnings("ignore:With `stoch")]
 SAVED = Path(__file__).parent.parent / "saved"
-SECOND = SAVED / "second_release"
+SECOND, THIRD = SAVED / "second_release", SAVED / "third_release"
+MAKERS = OPTIMIZERS | SECOND_RELEASE | {n: lambda n=n: with_terms(n)[0] for n in THIRD_RELEASE}
 
 
-def pickled():
-    return pickle.loads((SECOND / "states.pickle").read_bytes())
+def pickled(release=SECOND, name="states"):
+    return pickle.loads((release / f"{name}.pickle").read_bytes())
 
 
 def blank(name):
-    return start(), SECOND_RELEASE[name]().init(start())
+    return start(), MAKERS[name]().init(start())
 
 
 def assert_same(a, b):
@@ -56,13 +66,34 @@ def test_a_checkpoint_of_today_passes_through_and_a_missing_one_is_an_error(tmp_
     assert_same(optim.migrate(load, like, start()), saved)
 
 
-def test_the_second_release_opens_with_orbax():
-    like = {name: blank(name) for name in SECOND_RELEASE}
+@pytest.mark.parametrize("name", MAKERS)
+def test_the_third_release_resumes_with_what_it_had_learned(name):
+    load = functools.partial(eqx.tree_deserialise_leaves, THIRD / f"{name}.eqx")
+    like, stored, then = blank(name), pickled(THIRD)[name], pickled(THIRD, "reports")[name]
+    params, state = opened = optim.migrate(load, like, start())
+    assert_same(opened, optim.migrate(lambda _: stored, like, start()))
+    assert_same((params, *state[:2]), (stored[0], *stored[1][:2]))
+    if not hasattr(then, "values"):
+        return assert_same(load(like), stored)
+    for report in map(optim.diagnostics, (state, stored[1])):
+        assert_same((report.values, report.examples), (then.values, then.examples))
+    assert "unmet" in str(then)
+    if name in THIRD_RELEASE:
+        state = train_on_terms(*with_terms(name), params, state)[1]
+    else:
+        state = train(MAKERS[name](), params, state)[1]
+    report = optim.diagnostics(state)
+    assert report.steps == 640 and report.violation < 2e-2
+
+
+@pytest.mark.parametrize(("release", "names"), [(SECOND, SECOND_RELEASE), (THIRD, MAKERS)])
+def test_releases_open_with_orbax(release, names):
+    like = {name: blank(name) for name in names}
     with orbax.StandardCheckpointer() as checkpointer:
         opened = optim.migrate(
-            functools.partial(checkpointer.restore, SECOND / "orbax"), like, start()
+            functools.partial(checkpointer.restore, release / "orbax"), like, start()
         )
-    assert_same(opened, optim.migrate(lambda _: pickled(), like, start()))
+    assert_same(opened, optim.migrate(lambda _: pickled(release), like, start()))
 
 
 def test_an_old_pickle_needs_no_migration_and_keeps_its_multipliers():

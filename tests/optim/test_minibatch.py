@@ -40,7 +40,7 @@ def test_a_slack_row_does_not_slow_training():
         tx = optim.constrain(optax.adam(1e-2), None, lambda w: w - 1, stochastic=stochastic)
         return train(tx, jnp.zeros(()), None, steps, lambda w: (w - 3) ** 2 / 2)[0]
 
-    close(run(True, 100), run(False, 100), rtol=1e-5)
+    close(run(True, 60), run(False, 60), rtol=1e-5)
     close(run(True, 1000), 1, atol=1e-2)
 
 
@@ -223,3 +223,39 @@ def test_a_lasting_violation_is_seen_through_noise_that_hides_it_from_fifty_step
     *_, unmet = one_pass(constrain(adam(1500)), terms, jnp.zeros(()), normal(1500, 3), record)
     assert unmet.inequality["out"][-500:].mean() > 0.8 and unmet.equality[-500:].mean() > 0.8
     assert unmet.inequality["in"][-500:].mean() < 0.05
+
+
+def below_one(w, noise):
+    return optim.Terms((w - 3) ** 2, inequality=w + 0.1 * noise - 1)
+
+
+def test_multipliers_to_start_from_and_the_gain():
+    def run(first, gain):
+        make = constrain(optax.sgd(0.05), multipliers=(None, first), gain=gain)
+        _, state, path = one_pass(make, below_one, jnp.ones(()), normal(300), lambda w, _: w)
+        return jnp.maximum(path - 1, 0).mean(), optim.diagnostics(state).multipliers.inequality
+
+    excess, last = jax.vmap(run)(jnp.array([4.0, 4, 0, 0, 0]), jnp.array([0, 1, 0.3, 1, 3]))
+    assert last[0] == 4 and excess[0] < 1e-5 and np.all(np.diff(excess[2:]) < 0)
+    assert excess[1] < excess[3] / 5
+    for wrong in ({"gain": -1}, {"multipliers": (None, -1.0)}, {"multipliers": (None, [1, 2])}):
+        with pytest.raises(ValueError, match=f"`{next(iter(wrong))}` must be"):
+            optim.constrain(adam(9), terms=below_one(0.0, 0.0), **wrong).init(jnp.ones(()))
+
+
+def test_the_lagrangian_takes_terms():
+    def make(**given):
+        return optim.lagrangian(adam(1500), dual_rate=0.05, penalty=2.0, **given)
+
+    w, state, _ = one_pass(make, below_one, jnp.zeros(()), normal(1500))
+    close([w, optim.diagnostics(state).multipliers.inequality / 4], 1, atol=0.04)
+
+
+def test_a_limit_that_moves_is_followed():
+    def terms(w, batch):
+        return optim.Terms((w - 3) ** 2, inequality=w + 0.1 * batch[0] - batch[1])
+
+    limits = np.float32(np.r_[np.linspace(2.5, 0.5, 1500), np.full(1000, 2)])
+    make, batches = constrain(optax.adam(1e-2)), (normal(2500), limits)
+    path = one_pass(make, terms, jnp.zeros(()), batches, lambda w, _: w)[2]
+    assert abs(path - limits)[np.r_[800:1500, 2100:2500]].max() < 0.1

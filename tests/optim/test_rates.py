@@ -48,3 +48,23 @@ def test_the_measured_rate_is_held_and_not_its_surrogate():
     w = one_pass(constrain(adam(1500)), terms, jnp.zeros(2), (features, labels))[0]
     logits = (w[0] * features + w[1])[~labels]
     assert 0.043 < np.mean(logits > 0) < 0.051 and jax.nn.sigmoid(logits).mean() > 0.08
+
+
+def test_precision_and_a_ratio_of_rates():
+    for rate, value in ((optim.precision, 1 / 3), (optim.rate_ratio, 3 / 4)):
+        found, gradient = jax.value_and_grad(rate)(LOGITS, LABELS)
+        close(found, value, rtol=1e-6)
+        assert np.sign(gradient).tolist() == [1, 1, -1, -1, -1]
+        found, gradient = jax.value_and_grad(rate)(-abs(LOGITS), LABELS)
+        assert np.isnan(found) and np.isfinite(gradient).all()
+
+
+def test_smoothed_labels_count_by_their_side():
+    close(jax.jit(optim.false_positive_rate)(LOGITS, 0.05 + 0.9 * LABELS), 2 / 3, rtol=1e-6)
+
+
+@pytest.mark.parametrize("dtype", [bool, jnp.int8, jnp.bfloat16])
+def test_a_gap_of_narrow_values(dtype):
+    positive, group = normal(2, 1000) > 0
+    expected = positive[group].mean() - positive[~group].mean()
+    close(jax.jit(optim.group_gap)(jnp.asarray(positive, dtype), group), expected, atol=1e-6)

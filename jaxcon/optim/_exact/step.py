@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxcon._arrays import PyTree, add, all_finite, finite_or, norm, ratio, scale, select
 from jaxcon._linalg.factored import FactoredRows
-from jaxcon._linalg.jacobian import Jacobian, Linearization
+from jaxcon._linalg.jacobian import DisjointRows, Jacobian, Linearization, Rows
 from jaxcon._problem.box import move
 from jaxcon._problem.flat import excess
 from jaxcon._steps.normal import CappedGaussNewton
@@ -67,7 +67,7 @@ def projected_step(context: Context, parts: Parts, rows: HeldRows) -> Result:
     fresh, size = problem.fresh_rows()[rows.positions], 1 + norm(problem.x)
 
     # The tangential step.
-    cone = _cone(rows, memory, fresh, norm(gradient) / (_LONG_STEP * size))
+    cone = _cone(rows, memory, fresh, gradient, _LONG_STEP * size)
     gradient, multipliers = projector.projected_gradient(gradient, cone, context.multipliers)
     update, inner_state = context.inner(gradient)
     if memory.subgradient is not None:
@@ -136,16 +136,25 @@ def _bend(problem: TrainingProblem, rows: HeldRows, taken: PyTree) -> Array:
     return finite_or(reached - values - jacobian.matvec(taken), 0.0)
 
 
-def _cone(rows: HeldRows, memory: ProjectedMemory, fresh: Array, stretch: Array) -> Array:
-    """How far the gradient may raise each row. `stretch` is its length over that of a long step.
+def _cone(
+    rows: HeldRows, memory: ProjectedMemory, fresh: Array, gradient: PyTree, long_step: Array
+) -> Array:
+    """How far the descent direction may raise each row.
 
     A row counts as active if it stopped the last step, and the others may be crossed freely. A
     fresh row has no past, so it gets the room that a long step would have.
     """
-    values = rows.linearization.constraints
+    values, jacobian = rows.linearization
+    to_zero = -values * norm(gradient) / long_step
     room = jnp.where(memory.step_multipliers > 0, 0, jnp.asarray(_NO_LIMIT, values.dtype))
-    room = jnp.where(fresh, -values * stretch, room)
-    return jnp.where((jnp.arange(len(values)) < rows.num_equalities) | (values >= 0), 0, room)
+    room = jnp.where(values >= 0, 0, jnp.where(fresh, to_zero, room))
+    change: Array | float = 0.0
+    # An equality that is flat where it holds stays about a step away, and its gradient turns at each
+    # step. Taking out a descent towards it would feed that swing. Coupled rows cannot move singly.
+    if isinstance(jacobian, DisjointRows) or (isinstance(jacobian, Rows) and len(values) == 1):
+        least, most = jnp.minimum(to_zero, 0), jnp.maximum(to_zero, 0)
+        change = jnp.clip(-jacobian.matvec(gradient), least, most)
+    return jnp.where(jnp.arange(len(values)) < rows.num_equalities, change, room)
 
 
 def _joined(

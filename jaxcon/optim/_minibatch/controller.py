@@ -18,23 +18,31 @@ from jaxcon._linalg.matrix import product
 from jaxcon.optim._minibatch.estimates import Estimates
 from jaxcon.optim._minibatch.probes import Response
 
-_CLOSING = 0.1
-_NOISE_LIMIT = 1.4
-_SETTLING, _SETTLED = 600, 3000
-_LEAST_SIZE = 0.2
-_LEVEL_RATE, _LEVEL_LEAD = 0.05, 1.5
-_INTEGRAL_RATE, _SURPRISE_RATE, _SURPRISE_SHARE = 0.008, 0.012, 0.25
-_MOST_CHANGE, _MOST_PUSH = 0.012, 0.7
-_PERSISTENCE = 0.004
-_DRIFT = 0.005
-_MARGIN, _MARGIN_DELAY = 2.0, 300
-_REGULARIZATION = 0.7
-_RESOLUTION = 1.0
-_PATIENCE = 3.0
-_LOOK_AHEAD = 1.0
-_QUIET = 4.0
-DOMINANT = 4.0
-_MOST_UNITS = 1e4
+_CLOSING = 0.095
+_NOISE_LIMIT = 5.0
+_LEAST_SIZE = 0.1
+_LEVEL_RATE = 0.09
+_LEVEL_LEAD = 3.5
+_INTEGRAL_RATE = 0.007
+_SURPRISE_RATE = 0.015
+_SURPRISE_SHARE = 0.08
+_MOST_CHANGE = 0.013
+_MOST_PUSH = 1.0
+_PERSISTENCE = 0.0035
+_DRIFT = 0.009
+_REGULARIZATION = 0.85
+_RESOLUTION = 0.5
+_PATIENCE = 1.5
+_LOOK_AHEAD = 2.8
+_QUIET = 5.5
+DOMINANT = 3.4
+_SETTLING = 800
+_SETTLED = 3000
+_MARGIN = 0.7
+_MARGIN_DELAY = 150
+_MOST_BRAKE = 2.0
+_MOST_UNITS = 10000.0
+_FLAT = 1.0
 
 
 class Controller(NamedTuple):
@@ -102,7 +110,11 @@ def update(
     lasting = gain * _PERSISTENCE * signal + _DRIFT * decay**2
     change += lasting * size * jnp.clip(ratio(error, abs(known) + deviation), -6, 6)
     resolved = abs(known) > _RESOLUTION * units * own
-    weight = ratio(abs(old.integral), jnp.where(resolved, units, least_units)) / DOMINANT
+    weight = jnp.where(
+        resolved,
+        jnp.minimum(load / DOMINANT, _MOST_BRAKE),
+        _FLAT * ratio(abs(old.integral), least_units) / DOMINANT,
+    )
     falling = jnp.maximum(
         ratio(abs(estimates.mean) - abs(estimates.recent), abs(estimates.mean)), 0
     )
