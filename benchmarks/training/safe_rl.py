@@ -81,7 +81,10 @@ def terms(params: Any, batch: dict[str, jax.Array]) -> optim.Terms:
 
 
 def trainer(ours: bool) -> Any:
-    """A function of (seed, rounds of collecting and updating, the rival's P, I and D gains)."""
+    """A function of (seed, rounds of collecting and updating, the rival's P, I and D gains).
+
+    It gives the parameters, and the mean cost of the episodes in the last fifth of the run.
+    """
 
     def train(seed: jax.Array, rounds: jax.Array, gains: jax.Array) -> Any:
         def rate(step: jax.Array) -> jax.Array:
@@ -92,7 +95,7 @@ def trainer(ours: bool) -> Any:
             tx = optim.constrain(tx, terms=optim.Terms(inequality={"cost": 0.0}))
 
         def one_round(index: jax.Array, carry: Any) -> Any:
-            params, state, integral, previous = carry
+            params, state, integral, previous, late = carry
             keys = jax.random.split(jax.random.fold_in(key, index), _EPISODES)
             episodes = jax.vmap(episode, (None, 0))(params, keys)
             excess = episodes["total"][:, 1].mean() - LIMIT
@@ -117,10 +120,12 @@ def trainer(ours: bool) -> Any:
                 return optax.apply_updates(params, updates), state
 
             trained = jax.lax.fori_loop(0, _MINIBATCHES * _EPOCHS, update, (params, state))
-            return *trained, integral, excess
+            late += (index >= rounds - fifth) * (excess + LIMIT) / fifth
+            return *trained, integral, excess, late
 
-        params = fresh(key)
-        return jax.lax.fori_loop(0, rounds, one_round, (params, tx.init(params), 0.0, 0.0))[0]
+        params, fifth = fresh(key), (rounds + 4) // 5
+        end = jax.lax.fori_loop(0, rounds, one_round, (params, tx.init(params), 0.0, 0.0, 0.0))
+        return end[0], end[-1]
 
     return jax.jit(train)
 
@@ -150,12 +155,14 @@ def main() -> None:
     def run(method: str, seed: int, gains: tuple[float, ...] = (0, 0, 0)) -> list[float]:
         def measure() -> dict[str, Any]:
             rounds = round(_SECONDS / paces[method])
-            return {"score": score(train[method](seed, rounds, np.array(gains, np.float32)))}
+            params, late = train[method](seed, rounds, np.array(gains, np.float32))
+            return {"score": np.append(score(params), late)}
 
         return harness.remembered("safe_rl", f"{method} {seed} {gains}", measure)["score"]
 
     def rank(rows: list[list[float]]) -> tuple[float, float]:
-        return max(1.05 * LIMIT, *(cost for _, cost in rows)), -np.mean([gain for gain, _ in rows])
+        returns, costs, _ = np.transpose(rows)
+        return max(1.05 * LIMIT, *costs), -returns.mean()
 
     grid = [(i * lag, i, i * lag) for i in (1e-4, 3e-4, 1e-3, 3e-3) for lag in (3, 30)]
     best = sorted(grid, key=lambda gains: rank([run("PID", 99, gains)]))[:2]
@@ -163,8 +170,9 @@ def main() -> None:
     gains = min(finals, key=lambda gains: rank(finals[gains]))
     ours = [run("jaxcon", seed) for seed in options.seeds]
     for method, rows in (("PID", finals[gains]), ("jaxcon", ours)):
-        returns, costs = np.round(rows, 2).T
-        print(f"{method:8}returns {returns}, costs {costs}, {_SECONDS / paces[method]:.0f} rounds")
+        returns, costs, late = np.round(rows, 2).T
+        print(f"{method:8}returns {returns}, costs {costs}, {late} in the last fifth", end=" ")
+        print(f"of {_SECONDS / paces[method]:.0f} rounds")
     print(f"The rival's gains are {gains}, and the limit is {LIMIT}.")
 
 

@@ -11,7 +11,7 @@ from jaxcon._arrays import PyTree, nodes_of, unwrapped
 from jaxcon._compat.states import Sampled
 from jaxcon._problem.layout import Layout
 from jaxcon.optim._core.terms import GivenWeights
-from jaxcon.optim._minibatch.estimates import slow_standard_error, standard_error
+from jaxcon.optim._minibatch.estimates import MEAN_RATE, slow_standard_error, standard_error
 from jaxcon.optim._minibatch.examples import Examples
 from jaxcon.optim._minibatch.memory import MinibatchMemory, blank
 from jaxcon.optim._state import Diagnostics, RowMultipliers
@@ -134,6 +134,9 @@ def _with_estimates(report: Diagnostics, memory: MinibatchMemory) -> MinibatchDi
     side = jnp.where(free, jnp.sign(estimates.slow), 1)
     lasting = side * estimates.slow > _SIGNIFICANT * slow_standard_error(estimates)
     unmet |= lasting & (side * means > jnp.maximum(side * estimates.slow - 2 * errors, noticeable))
+    # Or every batch of the mean was outside, however much the row has moved meanwhile.
+    latest = jnp.where(free, abs(estimates.last), estimates.last)
+    unmet |= (estimates.streak * MEAN_RATE >= 1) & (latest > noticeable)
     still = abs(progress.slow_loss - progress.loss) <= _PROGRESS * abs(progress.slow_loss)
     huge = (abs(statistics.multipliers) > _HUGE * statistics.least_units) & (lengths > 0)
 

@@ -47,7 +47,8 @@ def run(tx, gradient=lambda params, _: (jax.grad(loss)(params), {})):
     def step(carry, _):
         params, state = carry
         grads, more = gradient(params, state)
-        more |= {"value": loss(params), "obj_fn": loss}
+        if not optax.tree.get_all_with_path(state, "SAMState"):  # It takes no other arguments.
+            more |= {"value": loss(params), "obj_fn": loss}
         updates, state = tx.update(grads, state, params, **more)
         return (optax.apply_updates(params, updates), state), None
 

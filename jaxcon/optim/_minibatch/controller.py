@@ -18,31 +18,34 @@ from jaxcon._linalg.matrix import product
 from jaxcon.optim._minibatch.estimates import Estimates
 from jaxcon.optim._minibatch.probes import Response
 
-_CLOSING = 0.095
-_NOISE_LIMIT = 5.0
-_LEAST_SIZE = 0.1
-_LEVEL_RATE = 0.09
-_LEVEL_LEAD = 3.5
-_INTEGRAL_RATE = 0.007
-_SURPRISE_RATE = 0.015
-_SURPRISE_SHARE = 0.08
-_MOST_CHANGE = 0.013
+_CLOSING = 0.14
+_NOISE_LIMIT = 3.0
+_SIGNAL_LIMIT = 3.0
+_LIMIT_POWER = 1.5
+_LEAST_SIZE = 0.09
+_LEVEL_RATE = 0.085
+_LEVEL_LEAD = 4.0
+_INTEGRAL_RATE = 0.008
+_SURPRISE_RATE = 0.011
+_SURPRISE_SHARE = 0.13
+_MOST_CHANGE = 0.009
 _MOST_PUSH = 1.0
-_PERSISTENCE = 0.0035
+_PERSISTENCE = 0.003
 _DRIFT = 0.009
-_REGULARIZATION = 0.85
+_REGULARIZATION = 0.62
 _RESOLUTION = 0.5
-_PATIENCE = 1.5
-_LOOK_AHEAD = 2.8
-_QUIET = 5.5
-DOMINANT = 3.4
-_SETTLING = 800
+_PATIENCE = 1.0
+_LOOK_AHEAD = 2.0
+_QUIET = 5.0
+DOMINANT = 6.0
+_SETTLING = 600
 _SETTLED = 3000
-_MARGIN = 0.7
-_MARGIN_DELAY = 150
-_MOST_BRAKE = 2.0
+_MARGIN = 1.6
+_MARGIN_DELAY = 100
 _MOST_UNITS = 10000.0
-_FLAT = 1.0
+_FLAT = 0.7
+_LINEAR = 0.2
+_DRIFT_POWER = 2.0
 
 
 class Controller(NamedTuple):
@@ -71,9 +74,12 @@ def update(
     deviation, load = jnp.sqrt(estimates.noise), ratio(abs(old.integral), units)
     decay = gain * lax.rsqrt(1 + jnp.minimum(estimates.seen, _SETTLED) / _SETTLING)
     size = jnp.where(units > 0, _LEAST_SIZE * units + abs(old.integral), 0)
-    strength = jnp.minimum(
-        ratio(gain * _CLOSING, own), ratio(_NOISE_LIMIT * decay * size, deviation, jnp.inf)
-    )
+    batches = (estimates.seen + _MARGIN_DELAY) * (1 + (load / DOMINANT) ** 2) ** 2
+    margin = jnp.where(free, 0, _MARGIN * deviation * lax.rsqrt(batches))
+    known = old.level + margin
+    signal = ratio(known**2, known**2 + estimates.noise)
+    noisy = _NOISE_LIMIT * decay**_LIMIT_POWER + _SIGNAL_LIMIT * signal
+    strength = jnp.minimum(ratio(gain * _CLOSING, own), ratio(noisy * size, deviation, jnp.inf))
     strength = jnp.where(estimates.ready, strength, 0)
     closing, root, active = strength * own, jnp.sqrt(strength), free | (applied != 0)
 
@@ -91,10 +97,7 @@ def update(
     rate = jnp.maximum(_LEVEL_RATE * decay, _LEVEL_LEAD * closing)
     level = predicted + jnp.clip(rate, 1 / (estimates.seen + 1), 1) * surprise
 
-    batches = (estimates.seen + _MARGIN_DELAY) * (1 + (load / DOMINANT) ** 2) ** 2
-    margin = jnp.where(free, 0, _MARGIN * deviation * lax.rsqrt(batches))
-    error, known = jnp.where(usable, values + margin, 0), old.level + margin
-    signal = ratio(known**2, known**2 + estimates.noise)
+    error = jnp.where(usable, values + margin, 0)
     trend = estimates.recent - estimates.mean
     error += jnp.where(
         usable & (trend * known < 0),
@@ -107,14 +110,10 @@ def update(
         of_error + of_surprise
     )
     change = jnp.clip(newton(of_error * error + of_surprise * surprise), -most, most)
-    lasting = gain * _PERSISTENCE * signal + _DRIFT * decay**2
-    change += lasting * size * jnp.clip(ratio(error, abs(known) + deviation), -6, 6)
+    lasting = gain * _PERSISTENCE * signal + _DRIFT * decay**_DRIFT_POWER
+    change += lasting * size * jnp.clip(ratio(error, abs(known) + deviation + _LINEAR * units * own), -6, 6)
     resolved = abs(known) > _RESOLUTION * units * own
-    weight = jnp.where(
-        resolved,
-        jnp.minimum(load / DOMINANT, _MOST_BRAKE),
-        _FLAT * ratio(abs(old.integral), least_units) / DOMINANT,
-    )
+    weight = jnp.where(resolved, 0, _FLAT * ratio(abs(old.integral), least_units) / DOMINANT)
     falling = jnp.maximum(
         ratio(abs(estimates.mean) - abs(estimates.recent), abs(estimates.mean)), 0
     )

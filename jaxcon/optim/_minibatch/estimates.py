@@ -35,6 +35,7 @@ class Estimates(NamedTuple):
     widest: Array  # The largest distance from `recent` that a value has lately had.
     size: Array  # The largest magnitude that a value has lately had.
     infinite: Array  # The steps for which an infinite value still counts.
+    streak: Array  # The batches in a row on which it has kept its sign.
 
     @property
     def ready(self) -> Array:
@@ -88,6 +89,7 @@ def observe(old: Estimates, raw: Array, ages: Array | bool) -> Estimates:
         widest=peak(old.widest, abs(values - old.recent), _NARROWING),
         size=peak(old.size, abs(values), 1 - SLOW_RATE),
         infinite=jnp.where(jnp.isinf(raw), _INFINITE_STEPS, jnp.maximum(old.infinite - ages, 0)),
+        streak=jnp.where(values * old.last <= 0, 0, old.streak + usable),
     )
 
 
