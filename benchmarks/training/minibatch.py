@@ -1,7 +1,7 @@
 """Minibatch constraints at equal steps: jaxcon's defaults, against a tuned PI controller.
 
-The rival is tried at 34 settings on a seed of its own: eight decades of its integral gain, and about
-the best of those three gains and three proportional gains, each with its error clipped and not. Its
+The rival is tried at 34 settings on a seed of its own: eight decades of its integral gain, then
+three gains near the best with three proportional gains, each with its error clipped and not. Its
 three best run on the reported seeds, and the best that is feasible on them all counts.
 """
 
@@ -222,8 +222,8 @@ def main(options: argparse.Namespace) -> None:
         held = [flag for (name, _), flag in feasible.items() if name in names]
         if found := [ratio for (name, _), ratio in ratios.items() if name in names]:
             print(
-                f"The {title} tasks: feasible on {sum(held)} of {len(held)}. Where the rival is, on "
-                f"{len(found)}, the loss is {harness.geometric_mean(found):.3f} times its own, and "
+                f"The {title} tasks: feasible on {sum(held)} of {len(held)}. On the {len(found)} "
+                f"where PI is, the loss is {harness.geometric_mean(found):.3f} times PI's, and "
                 f"over 1.05 times on {np.sum(np.array(found) > 1.05)}."
             )
 

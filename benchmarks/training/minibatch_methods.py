@@ -20,7 +20,7 @@ class Rival(NamedTuple):
     """A rule for the multipliers, and the settings at which it is tried."""
 
     name: str
-    # From two arrays of its own, the rows, the step and a setting, to the multipliers and those two.
+    # From its state, the rows, the step and a setting, to the multipliers and its next state.
     rule: Callable[[Any, jax.Array, jax.Array, jax.Array], Any]
     settings: list[tuple[float, float, float]]
 

@@ -11,9 +11,9 @@ from jax import Array
 
 from jaxcon._arrays import PyTree, add, all_finite, concatenate, dot, epsilon, norm, ratio, scale
 from jaxcon._linalg.factored import Block, FactoredRows, entries
+from jaxcon._problem.bounds import bounded_leaves
 from jaxcon._problem.box import within
 from jaxcon._problem.flat import excess, without_vacuous
-from jaxcon._problem.bounds import bounded_leaves
 from jaxcon._problem.layout import Layout
 from jaxcon._problem.options import LinearSolver, check_linear_solver
 from jaxcon._problem.per_example import Constraint
@@ -28,7 +28,7 @@ from jaxcon.optim._exact.projector import Projector
 
 # The rows of each kind that one step takes, since its cost grows with their cube.
 _MOST_ROWS = {"residual": 2048, "equality": 1024, "inequality": 512, "bounds": 512}
-# A leaf with so few entries may hold unknowns in units of their own. Each is measured in a unit that
+# A leaf with so few entries may hold unknowns in units of their own. Each gets a unit that
 # changes the rows by at least this share of what a unit step of the network does, and at most all.
 _MOST_UNKNOWNS, _LEAST_EFFECT = 8, 0.1
 _REACH = 0.1  # A step is at most this share of 1 + ‖params‖, and distances are measured by it.

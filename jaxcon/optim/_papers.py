@@ -114,9 +114,7 @@ def adswitch(
     given |= {"linear_solver": linear_solver, "multipliers": multipliers, "gain": gain}
     if not _is_published(variant, componentwise, given):
         if normal_step != "gauss_newton":
-            raise ValueError(
-                f'In the training variant, `normal_step` must be "gauss_newton", not {normal_step!r}.'
-            )
+            raise ValueError('In the training variant, `normal_step` must be "gauss_newton".')
         return _for_training(learning_rate, switch_ratio, componentwise, exclusive=True, **given)
 
     def step(context: Context, rows: Linearization) -> Result:

@@ -39,7 +39,7 @@ def describe(found: list[tuple[Holder, TrainingProblem]]) -> list[str]:
 
 
 def plan(optimizer: optax.GradientTransformation, params: PyTree) -> str:
-    """A table of how each constraint of a jaxcon optimizer is held, for these parameters' shapes."""
+    """A table of how each constraint of a jaxcon optimizer is held, for such parameters."""
     if not hasattr(optimizer.init, "plan"):
         raise TypeError("`plan` needs a jaxcon optimizer itself, with no `optax.chain` round it.")
     problem, how = optimizer.init.plan(params)

@@ -65,7 +65,7 @@ def rate_ratio(logits: Array, group: ArrayLike) -> Array:
 
 
 def _quotient(rates: Callable[[Array], tuple[Array, Array]], logits: Array) -> Array:
-    """That of the decisions, with the derivative of the probabilities', whose divisor is never 0."""
+    """That of the decisions, with the probabilities' derivative, whose divisor is never 0."""
     hard, soft = rates(decisions(logits)), rates(jax.nn.sigmoid(logits))
     return surrogate(ratio(*hard, jnp.nan), ratio(*map(jnp.nan_to_num, soft)))
 

@@ -154,12 +154,7 @@ class TrainingProblem:
                 )
             return None if param is None else jnp.asarray(leaf, self.dtype)
 
-        return jax.tree.map(
-            one,
-            self.params,
-            tree,
-            is_leaf=lambda node: node is None,
-        )
+        return jax.tree.map(one, self.params, tree, is_leaf=lambda node: node is None)
 
     def zeros(self, *shape: int) -> Array:
         return jnp.zeros(shape, self.dtype)

@@ -39,7 +39,7 @@ class Orthogonal(NamedTuple):
             inner = product(tall.T, own)
             normal = (inner + inner.T) / 2
             defect = largest(_defect(tall))
-            # A gradient from far away says nothing of where this step lands, and would mislead Adam.
+            # A gradient from far away says nothing of where the step lands, and would mislead Adam.
             tangent = jnp.where(defect < _NEAR, own - product(tall, normal), 0)
             gradient[leaf] = _like(tangent, weights[leaf])
             rows, columns = np.triu_indices(len(normal))

@@ -28,7 +28,7 @@ _MOST_COUPLED = 16  # How rows interact is tracked for this many, as each needs 
 # reaches 1, as suits a loss that is absent, in about ten steps.
 _LEAST_LENGTH, _GROWTH = 1e-5, 3.0
 # The loss's gradient vanishes near its own minimum, and so would the units. So its measurements are
-# always averaged, at this rate while every step gives one. None counts as over so many times longer.
+# averaged, at this rate while every step gives one. None counts as over so many times as long.
 _LOSS_RATE, _WILD = 0.03, 10.0
 _ROUNDING = 1e-4  # Of a mean of ones.
 

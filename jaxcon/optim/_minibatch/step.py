@@ -229,7 +229,6 @@ def _learned(
         estimates.tamed(old.estimates, values),
         old.estimates,
         response,
-        least,
         free,
         gain,
     )
