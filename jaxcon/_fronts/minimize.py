@@ -211,10 +211,8 @@ def _with_derivatives(
 ) -> Point:
     """With kinks, those of the smoothed problem, whose curvature holds the active kinks fixed."""
     if certificate is not None:
-        smooth, beside = (
-            with_widths(problem, certificate.widths),
-            point._replace(x=certificate.point),
-        )
+        smooth = with_widths(problem, certificate.widths)
+        beside = point._replace(x=certificate.point)
         beside = _with_derivatives(failed, smooth, beside, basis, None)
         return beside._replace(x=with_value(beside.x, point.x))
     if problem.has_hessian:

@@ -103,10 +103,8 @@ def find_sparsity(
         if np.sum(np.bincount(jacobian.rows) ** 2) > most_entries:
             raise Unreadable("the derivatives are too dense")
         first, second = jacobian.pairs(np.ones(m, bool))
-        rows, columns = (
-            np.r_[rows, jacobian.columns[first]],
-            np.r_[columns, jacobian.columns[second]],
-        )
+        rows = np.r_[rows, jacobian.columns[first]]
+        columns = np.r_[columns, jacobian.columns[second]]
     both = np.r_[rows, columns], np.r_[columns, rows]
     return Sparsity(
         Compression(jacobian, forward_only=forward_only),

@@ -61,10 +61,8 @@ class Problem(eqx.Module):
         sparsity: Any = None,
     ) -> None:
         check_functions(objective=objective, gradient=gradient)
-        equality, inequality = (
-            as_function("equality", equality),
-            as_function("inequality", inequality),
-        )
+        equality = as_function("equality", equality)
+        inequality = as_function("inequality", inequality)
         if objective is None and gradient is None:
             raise ValueError(
                 "`objective` is None, which needs `gradient=`. To only satisfy constraints, use "

@@ -8,15 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax.extend import core
 
-from jaxcon._programs.operations import (
-    Opened,
-    Operation,
-    Unreadable,
-    calls,
-    read,
-    scan_operands,
-    values_only,
-)
+from jaxcon._programs import operations
 from jaxcon._programs.small_solves import written_out
 from jaxcon._programs.values import Value
 
@@ -34,26 +26,26 @@ def unrolled(
     """
     counter = itertools.count()
 
-    def opens(operation: Operation) -> Opened:
+    def opens(operation: operations.Operation) -> operations.Opened:
         name, params, inputs = operation.name, operation.params, operation.inputs
         if next(counter) > _MOST_OPERATIONS:
-            raise Unreadable("the program is too long")
+            raise operations.Unreadable("the program is too long")
         if not operation.on_arrays:
-            raise Unreadable("it works on something other than arrays")
+            raise operations.Unreadable("it works on something other than arrays")
         if not operation.varies:
-            return calls(operation)
+            return operations.calls(operation)
         if name == "scan" and (function := _without_loop(operation)):
             return _traced(function, inputs)
         if solves and name == "custom_linear_solve" and (function := written_out(operation)):
             return _traced(function, inputs)
         if for_values and name == "cond":
             return _traced(_all_branches(**params), inputs)
-        return values_only(operation) if for_values else calls(operation)
+        return operations.values_only(operation) if for_values else operations.calls(operation)
 
-    return read(jaxpr, inputs, opens).outputs
+    return operations.read(jaxpr, inputs, opens).outputs
 
 
-def _traced(function: Callable[..., Any], inputs: list[Value]) -> Opened:
+def _traced(function: Callable[..., Any], inputs: list[Value]) -> operations.Opened:
     shapes = (jax.ShapeDtypeStruct(value.shape, value.dtype) for value in inputs)
     return jax.make_jaxpr(function)(*shapes), inputs
 
@@ -66,10 +58,10 @@ def _all_branches(branches: Sequence[Any]) -> Callable[..., Any]:
     return function
 
 
-def _without_loop(scan: Operation) -> Callable[..., Any] | None:
+def _without_loop(scan: operations.Operation) -> Callable[..., Any] | None:
     """A scan as a `vmap` if it carries nothing, and else unrolled; None if that is too long."""
     body, length = scan.params["jaxpr"], scan.params["length"]
-    shared, carried = scan_operands(scan)
+    shared, carried = operations.scan_operands(scan)
     step, whole = jax.jit(core.jaxpr_as_fun(body)), shared + carried
     if not carried:
         axes = (None,) * whole + (0,) * (len(scan.inputs) - whole)

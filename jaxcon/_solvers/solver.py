@@ -11,33 +11,18 @@ import jax.numpy as jnp
 import lineax as lx
 
 from jaxcon._arrays import PyTree, concatenate, select
+from jaxcon._problem import options
 from jaxcon._problem.flat import FlatProblem
 from jaxcon._problem.flattening import flatten
 from jaxcon._problem.layout import Layout, is_number
 from jaxcon._problem.optimality import Tolerance
-from jaxcon._problem.options import (
-    UNLIMITED,
-    LinearSolver,
-    check_linear_solver,
-    check_tol,
-    custom_solver,
-    storage_for,
-)
 from jaxcon._problem.problem import AdaptedProblem, Problem
 from jaxcon._problem.scaling import first_order_units
 from jaxcon._problem.solution import Solution
 from jaxcon._problem.sparsity import Structure
 from jaxcon._problem.storage import choose_storage
 from jaxcon._programs.compilation import compiled
-from jaxcon._solvers import driver
-from jaxcon._solvers.conclusion import (
-    Point,
-    Verdict,
-    judge,
-    to_solution,
-    variables_only,
-    with_constants,
-)
+from jaxcon._solvers import conclusion, driver
 from jaxcon._solvers.driver import SolverState
 from jaxcon._solvers.protocol import Budget, Report, WarmStart
 
@@ -61,7 +46,7 @@ class Solver(eqx.Module):
     """
 
     tol: float | None = eqx.field(static=True, default=None)
-    linear_solver: LinearSolver = eqx.field(static=True, default="auto", kw_only=True)
+    linear_solver: options.LinearSolver = eqx.field(static=True, default="auto", kw_only=True)
 
     _max_steps: ClassVar[int]
     _takes: ClassVar[tuple[str, ...]]  # Which of the arguments in _REMEDIES.
@@ -73,12 +58,12 @@ class Solver(eqx.Module):
     _single: ClassVar[tuple[float, float]]
 
     def __check_init__(self) -> None:
-        check_tol(self.tol)
-        check_linear_solver(self.linear_solver, self._storages)
+        options.check_tol(self.tol)
+        options.check_linear_solver(self.linear_solver, self._storages)
 
     def init(self, problem: Problem, warm_start: Solution | None = None) -> SolverState:
         """The state at the start. `warm_start` is an earlier solution to begin from."""
-        return _init(self, self._flatten(problem), variables_only(warm_start))
+        return _init(self, self._flatten(problem), conclusion.variables_only(warm_start))
 
     def step(self, problem: Problem, state: SolverState) -> SolverState:
         """One iteration, with no limit on their number. A state that is `done` stays as it is."""
@@ -91,7 +76,7 @@ class Solver(eqx.Module):
 
     def solution(self, problem: Problem, state: SolverState) -> Solution:
         """The best point so far, judged as `minimize` would. For derivatives, use `minimize`."""
-        return with_constants(_solution(self, self._flatten(problem), state), problem.x0)
+        return conclusion.with_constants(_solution(self, self._flatten(problem), state), problem.x0)
 
     def structure(self, problem: Problem) -> Structure:
         """How `minimize` with this solver would differentiate the problem and solve its systems."""
@@ -112,7 +97,7 @@ class Solver(eqx.Module):
 
     @property
     def _lineax(self) -> lx.AbstractLinearSolver | None:
-        return custom_solver(self.linear_solver)
+        return options.custom_solver(self.linear_solver)
 
     @property
     def _noisy_tolerance(self) -> float:
@@ -132,11 +117,13 @@ class Solver(eqx.Module):
         state: SolverState,
         may_retreat: jax.Array | bool = True,
         smoothed: jax.Array | bool = False,
-    ) -> tuple[Point, Verdict]:
+    ) -> tuple[conclusion.Point, conclusion.Verdict]:
         if not self._reports_units:
             state = state._replace(best=state.best._replace(units=first_order_units(problem)))
         tolerances = self._tolerance(problem), self._noisy_tolerance
-        return judge(problem, state, *tolerances, self._reports_units, may_retreat, smoothed)
+        return conclusion.judge(
+            problem, state, *tolerances, self._reports_units, may_retreat, smoothed
+        )
 
     def _iterate(self, problem: FlatProblem, state: SolverState, max_steps: int) -> SolverState:
         return driver.advance(self._advance, problem, state, self._tolerance(problem), max_steps)
@@ -154,7 +141,7 @@ class Solver(eqx.Module):
                 raise ValueError(
                     f"`solver` {self._label} cannot take `{name}`. Use {_REMEDIES[name]}."
                 )
-        wanted, offered = storage_for(self.linear_solver), self._storages_for(flat)
+        wanted, offered = options.storage_for(self.linear_solver), self._storages_for(flat)
         if self._lineax is not None:  # It gets a dense matrix, or products if that is too large.
             if problem._sparsity is not None:
                 raise ValueError('`sparsity` cannot go with a lineax `linear_solver`. Use "auto".')
@@ -198,7 +185,7 @@ def with_tol(solver: Solver, tol: float | None) -> Solver:
     """The `solver` and `tol` that a front was given, checked and made one."""
     if not isinstance(solver, Solver):
         raise TypeError(f"`solver` must be an instance such as PrimalDual(), not {solver!r}.")
-    check_tol(tol)
+    options.check_tol(tol)
     if tol is None:
         return solver
     if solver.tol not in (None, tol):
@@ -216,13 +203,13 @@ def _init(solver: Solver, problem: FlatProblem, warm_start: Solution | None) -> 
 
 @compiled
 def _step(solver: Solver, problem: FlatProblem, state: SolverState) -> SolverState:
-    stepped = solver._iterate(problem.prepared(), state, UNLIMITED)
+    stepped = solver._iterate(problem.prepared(), state, options.UNLIMITED)
     return select(state.done, state, stepped)
 
 
 @compiled
 def _solution(solver: Solver, problem: FlatProblem, state: SolverState) -> Solution:
-    return to_solution(problem, state, *solver._judge(problem, state))
+    return conclusion.to_solution(problem, state, *solver._judge(problem, state))
 
 
 def started_from(

@@ -147,10 +147,8 @@ class ActiveSystem:
         self.near, self.active, problem = near, active, near.problem
         dtype, length, precision = near.x.dtype, units.variables, 0 if is_double(near.x) else 1
         free, rows = (~active.pinned).astype(dtype), active.rows.astype(dtype)
-        hessian, jacobian = (
-            scaled(near.at.hessian, free, free),
-            scaled(near.at.jacobian, rows, free),
-        )
+        hessian = scaled(near.at.hessian, free, free)
+        jacobian = scaled(near.at.jacobian, rows, free)
 
         # The curvature that a typical force would have over a typical distance, and the largest.
         least = jnp.max(length) ** 2 / active.step_size / jnp.maximum(1, largest(near.x / length))

@@ -3,7 +3,6 @@
 Numbers are those of the equations in Bellavia, Gratton, Morini and Toint's paper.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -11,9 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcon._arrays import PyTree, Scalar, norm, scale
-from jaxcon._linalg.jacobian import Jacobian
 from jaxcon._steps.adagrad import OFFSET, adagrad_size
-from jaxcon._steps.lengths import armijo, cap
 from jaxcon._steps.switching import switch
 
 
@@ -36,24 +33,6 @@ def projection_step(
     measure = norm(direction)
     size = adagrad_size(accumulator, measure, learning_rate, offset)
     return Tangential(scale(direction, jnp.minimum(size, 1)), measure, size)
-
-
-def normal_step(
-    jacobian: Jacobian,
-    direction: PyTree,
-    excess: Array,
-    excess_after: Callable[[PyTree], Array],
-    reach: Scalar,
-) -> PyTree:
-    """A Gauss-Newton direction, cut to `reach` and then halved until the violation falls."""
-    length = armijo(
-        lambda length: excess_after(scale(direction, length)),
-        excess,
-        jacobian.matvec(direction),
-        cap(direction, reach),
-        jnp.asarray(True),
-    )
-    return scale(direction, length)
 
 
 def combine(

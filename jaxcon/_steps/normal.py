@@ -1,5 +1,6 @@
 """Steps that lower the violation."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -61,14 +62,22 @@ def normal_step(
     values, jacobian = rows
     shift = jnp.maximum(damping, least_shift(jacobian))
     direction = normal_direction(kind, jacobian, values, x, shift)
-    length = armijo(
-        lambda length: constraints(add(x, direction, length)),
-        values,
-        jacobian.matvec(direction),
-        cap(direction, reach * norm(jacobian.rmatvec(values))),
-        jnp.asarray(live),
-    )
-    return scale(direction, length)
+    most = reach * norm(jacobian.rmatvec(values))
+    return backtracked(jacobian, direction, values, lambda s: constraints(add(x, s)), most, live)
+
+
+def backtracked(
+    jacobian: Jacobian,
+    direction: PyTree,
+    excess: Array,
+    excess_after: Callable[[PyTree], Array],
+    reach: Scalar,
+    live: Array | bool = True,
+) -> PyTree:
+    """The direction, cut to `reach` and then halved until the violation falls."""
+    change, first = jacobian.matvec(direction), cap(direction, reach)
+    along = functools.partial(scale, direction)
+    return along(armijo(lambda t: excess_after(along(t)), excess, change, first, jnp.asarray(live)))
 
 
 def gauss_newton(

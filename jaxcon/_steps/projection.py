@@ -174,15 +174,8 @@ def _search(
         # The top may lie many orders of magnitude short, where the secant would crawl.
         middle = jnp.sqrt(high * jnp.maximum(low, _SHORTEST_SHARE * high))
         done = rising & ((count == 0) | (slope <= _MOST_SLOPE * initial))
-        return (
-            count + 1,
-            jnp.where(count % 2 == 0, secant, middle),
-            low,
-            low_slope,
-            high,
-            high_slope,
-            done,
-        )
+        trial = jnp.where(count % 2 == 0, secant, middle)
+        return count + 1, trial, low, low_slope, high, high_slope, done
 
     zero = jnp.zeros_like(most)
     start: tuple[Array, ...] = (jnp.int32(0), most, zero, initial, most, zero, ~live)

@@ -9,16 +9,8 @@ from jaxcon.optim._lagrangian import lagrangian
 from jaxcon.optim._minibatch.one_pass import value_and_grad
 from jaxcon.optim._papers import adic, adswitch
 from jaxcon.optim._plan import plan
-from jaxcon.optim._rates import (
-    churn,
-    decisions,
-    false_positive_rate,
-    precision,
-    rate_ratio,
-    recall,
-    surrogate,
-)
-from jaxcon.optim._ready_made import group_gap, norm_excess, orthogonality
+from jaxcon.optim._rates import churn, decisions, false_positive_rate, precision, rate_ratio, recall
+from jaxcon.optim._ready_made import group_gap, norm_excess, orthogonality, surrogate
 from jaxcon.optim._report import diagnostics
 
 __all__ = [

@@ -17,7 +17,7 @@ from jaxcon._problem.per_example import Constraint
 from jaxcon._problem.regularizer import AbstractRegularizer
 from jaxcon._steps import adagrad
 from jaxcon._steps import adic as adic_steps
-from jaxcon._steps.normal import NORMAL_STEPS, CappedGaussNewton, gauss_newton
+from jaxcon._steps.normal import NORMAL_STEPS, CappedGaussNewton, backtracked, gauss_newton
 from jaxcon._steps.switching import adswitch_step, switch
 from jaxcon.optim._compose import compose
 from jaxcon.optim._core.keywords import Constraints, check_flags
@@ -203,9 +203,7 @@ def _adic_step(
 
     shift = least_shift(jacobian)
     direction = gauss_newton(solved_by(jacobian, solver), values, x, shift, split, box)
-    normal = adic_steps.normal_step(
-        jacobian, direction, problem.excess(values), excess_after, 1 + norm(x)
-    )
+    normal = backtracked(jacobian, direction, problem.excess(values), excess_after, 1 + norm(x))
     taken = adic_steps.combine(normal, norm(normal), tangential, accumulator, ratio)
     memory = PaperMemory(taken.accumulator)
     return Result(taken.step, values, multipliers, memory, finite=all_finite(projector.squares))

@@ -1,27 +1,14 @@
-"""Constraints on what has no gradient, such as the rates of a classifier's decisions."""
+"""The rates of a classifier's decisions, with the derivatives of its probabilities."""
 
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from jaxcon._arrays import ratio
-
-
-def surrogate(measured: ArrayLike, smooth: Array) -> Array:
-    """The value of `measured`, with the derivative of `smooth`.
-
-    In a minibatch constraint, the measured value decides whether the limit holds, and the smooth
-    one gives the direction. It should rise when the measured one does; and work best in like units.
-    """
-    if jnp.shape(measured) != jnp.shape(smooth):
-        raise ValueError(
-            f"`measured` and `smooth` need one shape, not {jnp.shape(measured)} and "
-            f"{jnp.shape(smooth)}."
-        )
-    return jnp.add(lax.stop_gradient(measured), smooth - lax.stop_gradient(smooth))
+from jaxcon.optim._ready_made import surrogate
 
 
 def decisions(logits: Array) -> Array:

@@ -69,3 +69,17 @@ def group_gap(scores: Array, group: ArrayLike, where: ArrayLike | None = None) -
     counts = sides.sum(axis=1).astype(scores.dtype)
     means = jnp.where(sides, scores.ravel(), 0).sum(axis=1) / jnp.maximum(counts, 1)
     return jnp.where(jnp.all(counts > 0), means[0] - means[1], jnp.nan)
+
+
+def surrogate(measured: ArrayLike, smooth: Array) -> Array:
+    """The value of `measured`, with the derivative of `smooth`.
+
+    In a minibatch constraint, the measured value decides whether the limit holds, and the smooth
+    one gives the direction. It should rise when the measured one does; and work best in like units.
+    """
+    if jnp.shape(measured) != jnp.shape(smooth):
+        raise ValueError(
+            f"`measured` and `smooth` need one shape, not {jnp.shape(measured)} and "
+            f"{jnp.shape(smooth)}."
+        )
+    return jnp.add(jax.lax.stop_gradient(measured), smooth - jax.lax.stop_gradient(smooth))

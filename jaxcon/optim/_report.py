@@ -31,8 +31,7 @@ class MinibatchDiagnostics(Diagnostics):
     """The `Diagnostics` of minibatch constraints, which have these attributes as well.
 
     The arrays for rows are shaped like `multipliers`. A row that is held exactly has NaN or False
-    there. An `indexed` constraint counts as one row, whose value is
-    its examples' mean violation, and whose multiplier is their mean.
+    there. An `indexed` constraint is one row, with its examples' mean violation and multiplier.
 
     Attributes:
         standard_error: That of `violation`, from the batches' noise and the model's movement.
@@ -144,11 +143,9 @@ def _with_estimates(report: Diagnostics, memory: MinibatchMemory) -> MinibatchDi
         whole = jnp.full(layout.size, other, entries.dtype)
         return layout.unflatten(whole.at[memory.positions].set(entries))
 
-    violation = report.violation
+    violation, most = report.violation, jnp.finfo(means.dtype).max
     for examples in memory.examples or ():
-        violation = jnp.maximum(
-            violation, jnp.minimum(examples.violation, jnp.finfo(means.dtype).max)
-        )
+        violation = jnp.maximum(violation, jnp.minimum(examples.violation, most))
     # The worst row's, or more if another row may well be worse.
     rivals = errors + (outside - violation) / _SIGNIFICANT
     error = jnp.maximum(errors[jnp.argmax(outside)], jnp.max(rivals))

@@ -65,23 +65,14 @@ class Diagnostics(NamedTuple):
 
     def __str__(self) -> str:
         """The scalars, and a line for each row. A large array shows only its worst row."""
-        arrays = np.ndarray | Array
-        if (
-            not all(
-                isinstance(a, arrays) and not isinstance(a, jax.core.Tracer)
-                for a in jax.tree.leaves(self)
-            )
-            or self.steps.ndim
-        ):
+        if not all(map(_is_concrete, jax.tree.leaves(self))) or self.steps.ndim:
             return repr(self)
         columns = {name: jax.tree.leaves(tree) for name, tree in self._rows().items()}
         ranks = columns.get("value", columns["multiplier"])
         lines = [["row", *columns]]
         for leaf, (path, own) in enumerate(jax.tree.leaves_with_path(self.multipliers)):
-            name, shown = (
-                jax.tree_util.keystr(path, simple=True, separator="/"),
-                list(np.ndindex(own.shape)),
-            )
+            name = jax.tree_util.keystr(path, simple=True, separator="/")
+            shown = list(np.ndindex(own.shape))
             if own.size > _MOST_PRINTED:
                 rank = np.nan_to_num(ranks[leaf], nan=np.inf)
                 rank = abs(rank) if name.startswith("equality") else rank
@@ -97,6 +88,10 @@ class Diagnostics(NamedTuple):
 
     def _rows(self) -> dict[str, RowMultipliers]:
         return {"multiplier": self.multipliers}
+
+
+def _is_concrete(leaf: object) -> bool:
+    return isinstance(leaf, np.ndarray | Array) and not isinstance(leaf, jax.core.Tracer)
 
 
 def _shown(value: Array) -> str:

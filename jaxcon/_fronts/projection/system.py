@@ -69,10 +69,8 @@ class System:
             gram = product(rows / self.diagonal, rows.T) if gram is None else gram
             self.skipped = len(rows) - len(gram)
             scales = self.scales[self.skipped :]
-            matrix, diagonal = (
-                scales[:, None] * gram * scales,
-                1 / (1 + self.of_rows[self.skipped :]),
-            )
+            matrix = scales[:, None] * gram * scales
+            diagonal = 1 / (1 + self.of_rows[self.skipped :])
         on_diagonal = jnp.eye(len(matrix), dtype=bool)
         # Transposed, since LAPACK reads columns: that saves a copy.
         self.factor = cholesky(jnp.where(on_diagonal, matrix + diagonal, matrix).T)

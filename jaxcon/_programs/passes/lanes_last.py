@@ -132,12 +132,8 @@ class _Lanes:
         return jax.vmap(operation.bind, axes, out_axes=-1)(*arrays)
 
     def _by_rule(self, operation: Operation, arrays: list[Any], has_lanes: list[bool]) -> list[Any]:
-        name, form, params, inputs = (
-            operation.name,
-            operation.form,
-            operation.params,
-            operation.inputs,
-        )
+        name, form = operation.name, operation.form
+        params, inputs = operation.params, operation.inputs
         shape, first = operation.outputs[0].shape, inputs[0]
         bind, spread = operation.bind, map(self.with_lanes, arrays, inputs)
         if form is Form.ENTRYWISE or name in ("broadcast_in_dim", "gather"):

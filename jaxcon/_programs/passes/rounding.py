@@ -102,10 +102,8 @@ def _sort(width: Array, a: Array, dimension: int) -> Smoothed:
     exact, count = jnp.sort(entries), entries.shape[-1]
 
     def layer(entries: Array, partners: Array) -> tuple[Array, None]:
-        others, sign = (
-            entries[..., partners],
-            jnp.sign(jnp.arange(count) - partners).astype(a.dtype),
-        )
+        others = entries[..., partners]
+        sign = jnp.sign(jnp.arange(count) - partners).astype(a.dtype)
         # Of a tie, each partner must take its derivatives from itself.
         kept = (sign * entries >= sign * others) | (entries != entries)
         chosen = jnp.where(kept, entries, others)

@@ -192,10 +192,8 @@ def _lay_out(graph: Graph, terms: np.ndarray, rows: np.ndarray) -> tuple[np.ndar
     order = np.lexsort((ranks, np.cumsum(starts)))
     forms = np.split(order, np.flatnonzero(starts)[1:])
 
-    sizes, weights = (
-        np.array(list(map(len, forms))),
-        np.minimum(own["weight"][starts], _MOST_WEIGHT),
-    )
+    sizes = np.array(list(map(len, forms)))
+    weights = np.minimum(own["weight"][starts], _MOST_WEIGHT)
     lanes = min(
         np.unique(sizes), key=lambda lanes: -(-sizes // lanes) @ weights * (lanes + _LANE_OVERHEAD)
     )

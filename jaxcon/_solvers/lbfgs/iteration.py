@@ -9,14 +9,7 @@ from jaxcon._arrays import all_finite, dot, epsilon, norm, ratio, select
 from jaxcon._linalg.jacobian import Linearization
 from jaxcon._problem.flat import FlatProblem
 from jaxcon._problem.optimality import Residuals, Tolerance, infeasibility, residuals
-from jaxcon._solvers import sampling
-from jaxcon._solvers.first_order import (
-    GivenSolver,
-    check_solves,
-    linearize,
-    move,
-    with_component_test,
-)
+from jaxcon._solvers import first_order, sampling
 from jaxcon._solvers.lbfgs.normal import damping_after_nan, next_damping, normal_step
 from jaxcon._solvers.lbfgs.state import LbfgsState, Previous
 from jaxcon._solvers.lbfgs.supervision import snap_to_zeros, supervise
@@ -35,7 +28,7 @@ _SAME_POINT_ULPS = 10  # A NaN this near the last iterate leaves nowhere to go b
 class Settings(NamedTuple):
     tolerance: Tolerance
     noisy_tolerance: float
-    solver: GivenSolver
+    solver: first_order.GivenSolver
     normal_step: str = "gauss_newton"
 
 
@@ -43,7 +36,7 @@ def advance(
     problem: FlatProblem, state: LbfgsState, budget: Budget, settings: Settings
 ) -> tuple[LbfgsState, Report]:
     x, tolerance = state.x, settings.tolerance
-    point = linearize(problem, x, settings.solver)
+    point = first_order.linearize(problem, x, settings.solver)
     finite = all_finite(point.constraints, point.jacobian.squared_row_norms())
     normal, length, flat, direction, helps = normal_step(
         problem, state, point, settings.normal_step, budget.live & finite
@@ -88,14 +81,14 @@ def advance(
     )
     sampler = select(restoring, state.sampler, sampler)
     exact = live & (trusted.samples == 1)
-    measured = with_component_test(
+    measured = first_order.with_component_test(
         problem, x, multipliers, gradient, state.units, measured, tolerance, exact
     )
     along = norm(step - normal)
     feasible_enough = norm(normal) <= jnp.where(length < 1, along, jnp.maximum(radius, along))
     feasible_enough &= ~restoring
     step = jnp.where(feasible_enough, step, normal)
-    moved = move(problem, x, step)
+    moved = first_order.move(problem, x, step)
     predicted = -dot(gradient + forces, step)
     if problem.regularizer is not None:
         predicted += problem.regularizer(x) - problem.regularizer(moved)
@@ -131,7 +124,7 @@ def advance(
     state, report = supervise(
         problem, state, report, budget, tolerance, trusted, flat & finite, lost, restorable
     )
-    report = check_solves(problem, settings.solver, report, finite, direction, along)
+    report = first_order.check_solves(problem, settings.solver, report, finite, direction, along)
     return snap_to_zeros(problem, state, report, gradient + forces)
 
 

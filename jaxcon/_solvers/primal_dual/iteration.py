@@ -135,12 +135,8 @@ def _newton_step(
     measured: Measurement,
     live: Array,
 ) -> Step:
-    iterate, attempt, problem, tolerance = (
-        state.iterate,
-        state.attempt,
-        view.problem,
-        settings.tolerance,
-    )
+    iterate, attempt = state.iterate, state.attempt
+    problem, tolerance = view.problem, settings.tolerance
     floors = measurement.floors(view, point, state, tolerance, measured)
     unbalanced = dual_residual(view, point, iterate, state.weights.barrier)
     weights, changed = before_step(view, point, iterate, unbalanced, state.weights, floors)

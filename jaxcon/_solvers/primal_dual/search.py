@@ -96,10 +96,8 @@ def search(
             correcting &= False
         x, gaps, value, raw, residual = _move(sub, trial.direction, trial.length, overshoots)
         leaps = acceptance.leaps_uphill(x, value)
-        value, length = (
-            sub.barrier_objective(value, x, gaps),
-            jnp.where(correcting, full, trial.length),
-        )
+        value = sub.barrier_objective(value, x, gaps)
+        length = jnp.where(correcting, full, trial.length)
         accepted, grows_filter = acceptance.judge(length, value, residual)
         return trial._replace(
             halvings=jnp.where(correcting, trial.halvings, trial.halvings + 1),

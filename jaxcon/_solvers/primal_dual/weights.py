@@ -28,10 +28,7 @@ _WIDE, _WIDENING, _UPHILL_CUT = 10.0, 0.5, 0.1
 _IMPROVED, _FEASIBLE_ENOUGH = 0.9, 0.1
 
 _LEAST_PENALTY = 1e2  # As steep as an objective may be in natural units.
-_MOST_PENALTY = (
-    1e12,
-    1e9,
-)  # In double and in single precision: beyond it, the objective rounds away.
+_MOST_PENALTY = 1e12, 1e9  # In float64 and float32. Beyond it, the objective rounds away.
 # With gaps, it shrinks only while it is this many times the multipliers' norm: near that norm, the
 # iterates cycle. With none, it is free to shrink, which reins in multipliers that are not unique.
 _PENALTY_ROOM = 100

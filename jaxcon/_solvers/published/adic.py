@@ -18,9 +18,9 @@ from jaxcon._solvers.first_order import GivenSolver, check_solves, move, plain_r
 from jaxcon._solvers.protocol import Budget, Report, WarmStart
 from jaxcon._solvers.solver import PublishedMethod, constant
 from jaxcon._steps.adagrad import adagrad_size
-from jaxcon._steps.adic import Tangential, combine, normal_step, projection_step
+from jaxcon._steps.adic import Tangential, combine, projection_step
 from jaxcon._steps.lengths import backtrack
-from jaxcon._steps.normal import gauss_newton
+from jaxcon._steps.normal import backtracked, gauss_newton
 from jaxcon._steps.projection import linear_program, project
 
 VARIANTS = ("projection", "lp", "scaled")
@@ -203,4 +203,4 @@ def _gauss_newton_step(point: _WithSlacks) -> Array:
         point.jacobian, residual, jnp.zeros_like(point.lower), damping, box=point.box
     )
     reach = _GAUSS_NEWTON_REACH * (1 + norm(point.state.x))
-    return normal_step(point.jacobian, direction, residual, point.residual_at, reach)
+    return backtracked(point.jacobian, direction, residual, point.residual_at, reach)

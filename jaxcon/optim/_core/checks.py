@@ -59,9 +59,8 @@ def check_init(problem: TrainingProblem, inner_state: PyTree, forms_jacobian: bo
             "feasible and reports on, so `schedule_free_eval_params` can violate the constraints. "
             "Use an optimizer with a decaying learning rate."
         )
-    if any(
-        takes_spectral_norm(functools.partial(problem.rows, p), problem.x) for p in problem.parts
-    ):
+    functions = (functools.partial(problem.rows, part) for part in problem.parts)
+    if any(takes_spectral_norm(function, problem.x) for function in functions):
         _warn(
             "A constraint takes a spectral norm, which has no derivative where singular values "
             "tie, as they do under a cap. Training may stop short of the optimum. For a cap, "
@@ -83,14 +82,10 @@ def _looks_pointwise(problem: TrainingProblem, part: Part) -> bool:
     """Whether the backward pass stores several activations with a row for each of many outputs."""
     outputs = jax.eval_shape(lambda x: part.function(problem.whole(x), *problem.args), problem.x)
     counts = {a.shape[0] for a in jax.tree.leaves(outputs) if a.ndim and a.shape[0] >= _MANY_ROWS}
-    stored = jax.eval_shape(
-        lambda x: eqx.filter(
-            jax.tree.leaves(jax.vjp(lambda x: problem.rows(part, x), x)[1]), eqx.is_inexact_array
-        ),
-        problem.x,
-    )
-    activations = [a for a in jax.tree.leaves(stored) if a.ndim > 1 and a.shape[0] in counts]
-    return len(activations) > _MOST_ACTIVATIONS
+    rows = functools.partial(problem.rows, part)
+    stored = jax.eval_shape(lambda x: jax.tree.leaves(jax.vjp(rows, x)[1]), problem.x)
+    floats = [a.shape for a in stored if jax.dtypes.issubdtype(a.dtype, jax.numpy.inexact)]
+    return sum(len(shape) > 1 and shape[0] in counts for shape in floats) > _MOST_ACTIVATIONS
 
 
 def _closes_over_statistics(function: Any, depth: int = _MOST_CALLS) -> bool:
@@ -139,9 +134,8 @@ def check_update(problem: TrainingProblem, other_keywords: dict[str, Any]) -> No
             "reported is not the live model's. Pass them in `constraint_args`, or return the "
             "constraint in `Terms` and use `jaxcon.optim.value_and_grad`."
         )
-    if (problem.has_new_args or problem.terms is not None) and _called_from(
-        optax.MultiSteps.update
-    ):
+    has_batch = problem.has_new_args or problem.terms is not None
+    if has_batch and _called_from(optax.MultiSteps.update):
         _warn(
             "`optax.MultiSteps` throws away all but the last of each group of updates, so jaxcon "
             "sees only the last microbatch's constraints, and holds and reports the wrong "

@@ -25,7 +25,7 @@ from jaxcon._problem.regularizer import check_regularizer
 from jaxcon._problem.storage import MATRIX_FREE_ENTRIES
 from jaxcon._programs.passes.leaf_dependence import dependence
 from jaxcon.optim._core.keywords import Constraints
-from jaxcon.optim._core.terms import Indexed, Terms, check_terms, indexed_rows, summaries
+from jaxcon.optim._core.terms import Indexed, Terms, as_rows, check_terms, indexed_rows
 from jaxcon.optim._state import RowMultipliers
 
 # Above this, "auto" is matrix-free: factorising the Gram matrix would cost more than CG does.
@@ -343,7 +343,7 @@ def _with(constraints: Constraints, terms: Terms) -> Constraints:
         return {"functions": getattr(function, "functions", function), "terms": _Given(rows)}
 
     equality, inequality = map(
-        joined, (constraints.equality, constraints.inequality), summaries(terms)
+        joined, (constraints.equality, constraints.inequality), as_rows(terms)
     )
     return dataclasses.replace(constraints, equality=equality, inequality=inequality)
 

@@ -132,7 +132,7 @@ def as_example(terms: Terms) -> Terms:
     return Terms(equality=sides[0], inequality=sides[1])
 
 
-def summaries(terms: Terms) -> tuple[PyTree, PyTree]:
+def as_rows(terms: Terms) -> tuple[PyTree, PyTree]:
     """The equalities and inequalities, with each `indexed` one as a row: its mean violation."""
 
     def side(rows: PyTree, violation: Any) -> PyTree:
@@ -145,7 +145,7 @@ def summaries(terms: Terms) -> tuple[PyTree, PyTree]:
 
 
 def indexed_rows(terms: Terms | None) -> list[tuple[Indexed, int, bool]]:
-    """Each `indexed` constraint, its row among the `summaries`, and whether it is an equality."""
+    """Each `indexed` constraint, its row among the `as_rows`, and whether it is an equality."""
     found, row = [], 0
     for side in () if terms is None else ("equality", "inequality"):
         for node in jax.tree.leaves(getattr(terms, side), is_leaf=is_indexed):

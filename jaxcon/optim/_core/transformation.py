@@ -71,14 +71,13 @@ def transformation(
 ) -> optax.GradientTransformationExtraArgs:
     wrapped = optax.with_extra_args_support(inner or optax.identity())
 
+    def outline(side: str) -> Any:
+        given = getattr(constraints, side), getattr(constraints.terms, side, None)
+        return None if all(rows is None for rows in given) else UNRELATED
+
     def init(params: PyTree) -> ConstrainedState:
         if isinstance(params, _placeholder_type()):
-            sides = [
-                getattr(constraints, name) is None
-                and getattr(constraints.terms, name, None) is None
-                for name in RowMultipliers._fields
-            ]
-            multipliers = RowMultipliers(*(None if absent else UNRELATED for absent in sides))
+            multipliers = RowMultipliers._make(map(outline, RowMultipliers._fields))
             report = Diagnostics(UNRELATED, multipliers, UNRELATED, UNRELATED)
             inner_state = wrapped.init(params) if inner else ()
             return ConstrainedState(report, inner_state, method.outline(params))
@@ -141,9 +140,7 @@ def _checked(constraints: Constraints, terms: Terms | None, validation: Any) -> 
     if validation is not None and not constraints.sampled:
         raise ValueError("`validation` steers minibatch constraints, and this optimizer has none.")
     if constraints.terms is None and terms is not None:
-        raise ValueError(
-            "`update` got `terms`, but the optimizer was made with no example of them."
-        )
+        raise ValueError("`update` got `terms`, but the optimizer was made with no example.")
     if constraints.terms is not None and terms is None:
         raise ValueError(
             "This optimizer needs what `found, grads = jaxcon.optim.value_and_grad(...)(...)` "
@@ -241,10 +238,8 @@ def _like(step: PyTree, params: PyTree, gradient: PyTree) -> PyTree:
     def one(step: Any, param: Any, gradient: Any) -> Any:
         if step is not None:
             # For half precision, this lands on the float nearest the intended point.
-            narrow = param.dtype.itemsize < 4
-            return (
-                ((param + step).astype(param.dtype) - param) if narrow else step.astype(param.dtype)
-            )
+            narrow, dtype = param.dtype.itemsize < 4, param.dtype
+            return (param + step).astype(dtype) - param if narrow else step.astype(dtype)
         return jnp.zeros(gradient.shape, jnp.int8) if eqx.is_array(gradient) else gradient
 
     return jax.tree.map(one, step, params, gradient, is_leaf=lambda node: node is None)

@@ -54,11 +54,7 @@ class Projection(NamedTuple):
 class Sampling(NamedTuple):
     rows: np.ndarray
     parts: Parts
-    how: str = (
-        "working set: at most {equality} equalities and {inequality} inequalities a step".format(
-            **_MOST_ROWS
-        )
-    )
+    how: str = "working set: at most {} equalities and {} inequalities".format(*_MOST_ROWS.values())
 
     def step(self, context: Context, rest: Rest) -> Result:
         problem = context.problem

@@ -51,13 +51,13 @@ def stored_rows(
     # A prox acts on whole rows, and is applied to them several times a step.
     if problem.has_prox or not any(part.per_example for part in problem.parts):
         return Linearization(rows.values, Rows(moving.only(rows.dense().rows)))
-    return Linearization(
-        rows.values, rows if moving.entries is None else _moving_only(rows, moving)
-    )
+    return Linearization(rows.values, _moving_only(rows, moving))
 
 
 def _moving_only(rows: FactoredRows, moving: Moving) -> FactoredRows:
     """A matrix that is stored as factors loses only whole rows and columns."""
+    if moving.entries is None:
+        return rows
 
     def one(leaf: Leaf, flags: Array | bool) -> Leaf:
         if leaf is None or isinstance(flags, bool):
@@ -78,17 +78,10 @@ def factored(
     chosen: Chosen | None = None,
 ) -> FactoredRows:
     """The values and the Jacobian of some parts."""
+    x, args, whole = problem.x, problem.args, functools.partial(problem.whole, moves=moves)
 
     def block(part: Part, rows: Array | None) -> Block:
-        found = linearize_part(
-            part.name,
-            part.function,
-            problem.x,
-            lambda x: problem.whole(x, moves),
-            problem.args,
-            rows,
-            part.one_sided,
-        )
+        found = linearize_part(part.name, part.function, x, whole, args, rows, part.one_sided)
         return _ignoring_slack(found) if part.one_sided else found
 
     return FactoredRows(list(map(block, parts, chosen or [None] * len(parts))), problem.x)

@@ -150,7 +150,7 @@ def _cone(
     room = jnp.where(values >= 0, 0, jnp.where(fresh, to_zero, room))
     change: Array | float = 0.0
     # An equality that is flat where it holds stays about a step away, and its gradient keeps
-    # turning. Taking out a descent towards it would feed that swing. Coupled rows cannot move alone.
+    # turning. Taking out a descent towards it feeds that swing. Coupled rows cannot move alone.
     if isinstance(jacobian, DisjointRows) or (isinstance(jacobian, Rows) and len(values) == 1):
         least, most = jnp.minimum(to_zero, 0), jnp.maximum(to_zero, 0)
         change = jnp.clip(-jacobian.matvec(gradient), least, most)

@@ -16,7 +16,7 @@ from jax import Array, lax
 from jaxcon._arrays import Scalar, ratio
 from jaxcon._linalg.cholesky import cholesky, cholesky_solve
 from jaxcon._linalg.matrix import product
-from jaxcon.optim._minibatch.estimates import Estimates
+from jaxcon.optim._minibatch.estimates import Estimates, tamed
 from jaxcon.optim._minibatch.probes import Response
 
 _CLOSING = 0.14
@@ -66,6 +66,7 @@ def update(
     The `estimates` are those from before this batch, so that on average the integral rests where
     the mean is held. The rows that are `free` in sign are equalities.
     """
+    values = tamed(estimates, values)
     usable, (units, own, _) = jnp.isfinite(values), response
     deviation, load = jnp.sqrt(estimates.noise), ratio(abs(old.integral), units)
     decay = gain * lax.rsqrt(1 + jnp.minimum(estimates.seen, _SETTLED) / _SETTLING)

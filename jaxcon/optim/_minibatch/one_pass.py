@@ -14,14 +14,7 @@ from jaxcon._arrays import PyTree
 from jaxcon._linalg.sharding import replicated
 from jaxcon._problem.flat import without_vacuous
 from jaxcon._problem.flattening import flat_rows
-from jaxcon.optim._core.terms import (
-    GivenWeights,
-    Probe,
-    Terms,
-    check_terms,
-    indexed_rows,
-    summaries,
-)
+from jaxcon.optim._core.terms import GivenWeights, Probe, Terms, as_rows, check_terms, indexed_rows
 from jaxcon.optim._minibatch.memory import MinibatchMemory
 from jaxcon.optim._minibatch.step import controlled, measured, visits, weigh
 from jaxcon.optim._report import find
@@ -63,9 +56,8 @@ def value_and_grad(
             )
 
         def objective(params: PyTree, *args: Any, **kwargs: Any) -> tuple[Array, Any]:
-            terms = check_terms(
-                "What `value_and_grad`'s function returns", function(params, *args, **kwargs)
-            )
+            found = function(params, *args, **kwargs)
+            terms = check_terms("What `value_and_grad`'s function returns", found)
             total, weights = _lagrangian(terms, memory, report.steps)
             return total, (terms, weights)
 
@@ -83,17 +75,15 @@ def _lagrangian(
     terms: Terms, memory: MinibatchMemory | GivenWeights, steps: Array
 ) -> tuple[Array, Any]:
     """A sum whose gradient is the step's. Its value, which a NaN row spoils, is not used."""
-
-    like, counts = (
-        (memory.rows, (len(memory.rows), 0))
-        if isinstance(memory, GivenWeights)
-        else (memory.packed, (len(memory.positions), len(memory.examples or ())))
-    )
+    if isinstance(memory, GivenWeights):
+        like, counts = memory.rows, (len(memory.rows), 0)
+    else:
+        like, counts = memory.packed, (len(memory.positions), len(memory.examples or ()))
 
     def flat(name: str, rows: PyTree) -> Array:
         return flat_rows(name, None if rows is None else lambda _: rows, None, (), like)[1]
 
-    equalities, inequalities = map(flat, ("equality", "inequality"), summaries(terms))
+    equalities, inequalities = map(flat, ("equality", "inequality"), as_rows(terms))
     values = jnp.concatenate([equalities, without_vacuous(inequalities)])
     groups = indexed_rows(terms)
     if (len(values), len(groups)) != counts:

@@ -223,14 +223,9 @@ def _learned(
         return new
     # With no unit, the row that stands for an `indexed` constraint keeps no multiplier of its own.
     response = response._replace(units=jnp.where(own, response.units, 0))
+    applied = jnp.where(own, old.multipliers, old.controller.integral)
     state, multipliers = controller.update(
-        old.controller,
-        jnp.where(own, old.multipliers, old.controller.integral),
-        estimates.tamed(old.estimates, values),
-        old.estimates,
-        response,
-        free,
-        gain,
+        old.controller, applied, values, old.estimates, response, free, gain
     )
     return new._replace(multipliers=multipliers, controller=state)
 
