@@ -20,29 +20,31 @@ from jaxcon.optim._minibatch.estimates import Estimates, tamed
 from jaxcon.optim._minibatch.probes import Response
 
 _CLOSING = 0.14
-_NOISE_LIMIT = 3.0
-_SIGNAL_LIMIT = 3.0
-_LEAST_SIZE = 0.09
-_LEVEL_RATE = 0.085
-_LEVEL_LEAD = 4.0
-_INTEGRAL_RATE = 0.008
-_SURPRISE_RATE = 0.013
-_MOST_CHANGE = 0.009
-_MOST_PUSH = 1.0
-_PERSISTENCE = 0.003
-_DRIFT = 0.009
-_REGULARIZATION = 0.62
-_LOOK_AHEAD = 2.0
-_QUIET = 5.0
-DOMINANT = 6.0
-_SETTLING = 600
+_NOISE_LIMIT = 3.4
+_LEAST_SIZE = 0.15
+_LEVEL_RATE = 0.15
+_LEVEL_LEAD = 3.1
+_INTEGRAL_RATE = 0.0032
+_SURPRISE_RATE = 0.017
+_MOST_CHANGE = 0.0071
+_MOST_PUSH = 1.4
+_PERSISTENCE = 0.0019
+_DRIFT = 0.0084
+_REGULARIZATION = 0.81
+_LOOK_AHEAD = 2.4
+_QUIET = 3.9
+DOMINANT = 5.3
+_SETTLING = 540.0
 _SETTLED = 3000
-_MARGIN = 1.6
-_MARGIN_DELAY = 100
+_MARGIN = 2.5
+_MARGIN_DELAY = 140.0
 _MOST_UNITS = 10000.0
-_LINEAR = 0.2
-_LIMIT_POWER = 1.5
-_DRIFT_POWER = 2.0
+_NEAR = 5.0
+_MOMENTUM = 0.12
+_PIPELINE = 5.0
+_LINEAR = 0.16
+_LIMIT_POWER = 1.6
+_DRIFT_POWER = 1.8
 
 
 class Controller(NamedTuple):
@@ -50,6 +52,7 @@ class Controller(NamedTuple):
 
     integral: Array  # The estimate of λ*.
     level: Array  # The estimate of c.
+    surplus: Array  # The mean of λ − λ* that a momentum holds.
 
 
 def update(
@@ -74,15 +77,17 @@ def update(
     batches = (estimates.seen + _MARGIN_DELAY) * (1 + (load / DOMINANT) ** 2) ** 2
     margin = jnp.where(free, 0, _MARGIN * deviation * lax.rsqrt(batches))
     known = old.level + margin
-    signal = ratio(known**2, known**2 + estimates.noise)  # Near 1 if the error is clear of noise.
+    signal = ratio(known**2, known**2 + estimates.noise + (_NEAR * units * own) ** 2)  # Near 1 if the error is clear of noise.
 
     # The proportional gain is the normal step's κ / B, unless noise would then swamp λ.
-    noisy = _NOISE_LIMIT * decay**_LIMIT_POWER + _SIGNAL_LIMIT * signal
+    noisy = _NOISE_LIMIT * decay**_LIMIT_POWER
     strength = jnp.minimum(ratio(gain * _CLOSING, own), ratio(noisy * size, deviation, jnp.inf))
     strength = jnp.where(estimates.ready, strength, 0)
     normal_step = _normal_step(response, strength, free | (applied != 0))
 
-    predicted = old.level - _fall(response, applied - old.integral)
+    surplus = old.surplus + jnp.minimum(_MOMENTUM, 1) * (applied - old.integral - old.surplus)
+    fall = _fall(response, surplus)
+    predicted = old.level - fall
     predicted = jnp.where(estimates.ready, predicted, values)
     surprise = jnp.where(usable, values - predicted, 0)
     rate = jnp.maximum(_LEVEL_RATE * decay, _LEVEL_LEAD * strength * own)
@@ -100,9 +105,9 @@ def update(
     limit = jnp.maximum(_MOST_UNITS * units, abs(old.integral))
     integral = jnp.clip(integral, jnp.where(free, -limit, 0), limit)
 
-    push = jnp.minimum(normal_step(jnp.where(usable, level + margin, 0)), _MOST_PUSH * size)
+    push = jnp.minimum(normal_step(jnp.where(usable, level + margin - _PIPELINE * fall, 0)), _MOST_PUSH * size)
     multipliers = integral + jnp.maximum(push, jnp.where(free, -_MOST_PUSH * size, -integral))
-    new = Controller(jnp.where(usable, integral, old.integral), jnp.where(usable, level, old.level))
+    new = Controller._make(jnp.where(usable, *two) for two in zip((integral, level, surplus), old, strict=True))
     return new, jnp.where(usable, multipliers, applied)
 
 

@@ -80,7 +80,7 @@ def _blank(multipliers: Array, sample_shape: tuple[int, ...]) -> Statistics:
         least_units=zeros,
         gathered=(zeros, zeros),
         estimates=Estimates._make(zeros for _ in Estimates._fields),
-        controller=Controller(integral=multipliers, level=zeros),
+        controller=Controller(integral=multipliers, level=zeros, surplus=zeros),
         probes=probes.start(zeros, sample_shape),
         progress=Progress._make(zeros[0] for _ in Progress._fields),
         gain=zeros[0] + 1,

@@ -58,4 +58,6 @@ def observe(
     rate = jnp.where(batches > 0, _RATE, 0).astype(old.means.dtype)
     means = (1 - rate) * old.means + _RATE * jnp.stack([sample(gradient), sample(update)])
     products = jnp.stack([batches * abs(means[0] * means[1]), means[0] ** 2]).sum(axis=2)
+    # A gradient that has died away says nothing, and its square would soon underflow.
+    rate *= products[1] > jnp.finfo(rate.dtype).tiny / jnp.finfo(rate.dtype).eps
     return Preconditioner(means, old.products + rate * (products - old.products))

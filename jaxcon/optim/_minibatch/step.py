@@ -22,8 +22,8 @@ from jaxcon.optim._minibatch import controller, estimates, examples, preconditio
 from jaxcon.optim._minibatch.examples import Visit
 from jaxcon.optim._minibatch.memory import MinibatchMemory, Progress, Statistics
 
-# While a row pulls, no gradient is longer than this many times the running mean of their lengths.
-# One wild batch would otherwise fill Adam's second moment for thousands of steps.
+# While a row pulls, no gradient is longer than this many times the running mean of their lengths,
+# or than the loss's own. One wild batch would fill Adam's second moment for thousands of steps.
 _LONGEST, _LENGTH_RATE = 10.0, 0.07
 
 
@@ -158,7 +158,8 @@ def _clipping(
     """The factor, at most 1, that keeps this gradient from being wild; and the next means."""
     length, (usual, loss, slow_loss) = jnp.sqrt(probe.squares.sum()), old.progress
     pulls = jnp.any(old.multipliers != 0) & (usual > 0)
-    factor = jnp.where(pulls, jnp.minimum(1, ratio(_LONGEST * usual, length, 1.0)), 1)
+    most = jnp.maximum(_LONGEST * usual, jnp.sqrt(old.probes.squares[0].sum()))
+    factor = jnp.where(pulls, jnp.minimum(1, ratio(most, length, 1.0)), 1)
     count = (steps + 1).astype(length.dtype)
     usual = estimates.blend(usual, factor * length, _LENGTH_RATE, count, probe.trains > 0)
     if terms is not None and terms.loss is not None:
