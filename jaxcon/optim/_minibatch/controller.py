@@ -13,38 +13,39 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcon._arrays import Scalar, ratio
+from jaxcon._arrays import Scalar, ratio, select
 from jaxcon._linalg.cholesky import cholesky, cholesky_solve
 from jaxcon._linalg.matrix import product
 from jaxcon.optim._minibatch.estimates import Estimates, tamed
 from jaxcon.optim._minibatch.probes import Response
 
-_CLOSING = 0.29
-_NOISE_LIMIT = 1.6
-_LEAST_SIZE = 0.2
-_LEVEL_RATE = 0.33
-_LEVEL_LEAD = 1.9
-_INTEGRAL_RATE = 0.0037
-_SURPRISE_RATE = 0.015
-_MOST_CHANGE = 0.0051
-_MOST_PUSH = 0.74
-_PERSISTENCE = 0.0022
-_DRIFT = 0.0062
-_REGULARIZATION = 1.0
-_LOOK_AHEAD = 2.4
-_QUIET = 3.6
-DOMINANT = 3.8
-_SETTLING = 630.0
-_SETTLED = 3000
-_MARGIN = 2.3
-_MARGIN_DELAY = 160.0
-_MOST_UNITS = 10000.0
-_NEAR = 5.3
-_MOMENTUM = 0.12
-_PIPELINE = 4.4
-_LINEAR = 0.37
-_LIMIT_POWER = 1.4
-_DRIFT_POWER = 1.7
+# The constants come from a search over the tuning tasks of `benchmarks/training/minibatch.py`.
+# A multiplier's size is its integral, plus this many of its units so that it can leave zero.
+_LEAST_SIZE = 0.25
+_CLOSING = 0.3  # κ. More would overshoot, as a momentum delays each step's effect.
+# One standard deviation of noise may move λ by this many sizes, and any error by the second number.
+_NOISE_LIMIT, _MOST_PUSH = 2.0, 1.0
+# The observer corrects c by the first share of a surprise. It corrects λ* by the normal step for
+# these shares of the error and of the surprise.
+_LEVEL_RATE, _INTEGRAL_RATE, _SURPRISE_RATE = 0.4, 0.0043, 0.013
+# In a step, that changes λ* by at most this share of its size, as B may be far off; or by this many
+# times what noise alone would, since clipping a skewed noise would bias the mean.
+_MOST_CHANGE, _QUIET = 0.004, 6.5
+# Where B is overestimated, an error lasts. So λ* also grows by these shares of its size: the first
+# if the error is clear of noise, and the second always. The error counts relative to itself, its
+# noise and this many steps' worth of one unit, and as at most the last number.
+_PERSISTENCE, _DRIFT, _LINEAR, _MOST_RELATIVE = 0.0025, 0.0075, 0.35, 6.0
+_NEAR = 5.5  # An error that one unit would close in this many steps counts as noise does.
+_LOOK_AHEAD = 2.5  # An error that is closing counts as it will be, lest the integral wind up.
+# A momentum follows λ at about this rate, and has this many steps of its present fall yet to give.
+_MOMENTUM, _PIPELINE = 0.12, 6.0
+# To average noise away, the gains fall as 1 / √steps between these counts, and then stay.
+_SETTLING, _SETTLED = 400, 3000
+# An inequality is held this many standard errors inside, for the batches so far and so many more.
+_MARGIN, _MARGIN_DELAY = 2.3, 100
+DOMINANT = 4.5  # From this many units on, a row outweighs the loss, and a margin would cost much.
+_MOST_UNITS = 1e4  # Beyond this, float32 would keep little of the loss's gradient.
+_REGULARIZATION = 1.0  # Of B, beside its diagonal: the cosines between rows are only samples.
 
 
 class Controller(NamedTuple):
@@ -77,21 +78,20 @@ def update(
     batches = (estimates.seen + _MARGIN_DELAY) * (1 + (load / DOMINANT) ** 2) ** 2
     margin = jnp.where(free, 0, _MARGIN * deviation * lax.rsqrt(batches))
     known = old.level + margin
-    signal = ratio(known**2, known**2 + estimates.noise + (_NEAR * units * own) ** 2)  # Near 1 if the error is clear of noise.
+    # Near 1 if the error is clear of noise.
+    signal = ratio(known**2, known**2 + estimates.noise + (_NEAR * units * own) ** 2)
 
     # The proportional gain is the normal step's κ / B, unless noise would then swamp λ.
-    noisy = _NOISE_LIMIT * decay**_LIMIT_POWER
-    strength = jnp.minimum(ratio(gain * _CLOSING, own), ratio(noisy * size, deviation, jnp.inf))
-    strength = jnp.where(estimates.ready, strength, 0)
+    steep_decay = decay * jnp.sqrt(decay)
+    noisy = ratio(_NOISE_LIMIT * steep_decay * size, deviation, jnp.inf)
+    strength = jnp.where(estimates.ready, jnp.minimum(ratio(gain * _CLOSING, own), noisy), 0)
     normal_step = _normal_step(response, strength, free | (applied != 0))
 
-    surplus = old.surplus + jnp.minimum(_MOMENTUM, 1) * (applied - old.integral - old.surplus)
+    surplus = old.surplus + _MOMENTUM * (applied - old.integral - old.surplus)
     fall = _fall(response, surplus)
-    predicted = old.level - fall
-    predicted = jnp.where(estimates.ready, predicted, values)
+    predicted = jnp.where(estimates.ready, old.level - fall, values)
     surprise = jnp.where(usable, values - predicted, 0)
-    rate = jnp.maximum(_LEVEL_RATE * decay, _LEVEL_LEAD * strength * own)
-    level = predicted + jnp.clip(rate, 1 / (estimates.seen + 1), 1) * surprise
+    level = predicted + jnp.clip(_LEVEL_RATE * decay, 1 / (estimates.seen + 1), 1) * surprise
 
     trend = jnp.clip(estimates.recent - estimates.mean, -abs(known), abs(known))
     ahead = jnp.where(trend * known < 0, _LOOK_AHEAD * signal * trend, 0)
@@ -99,15 +99,17 @@ def update(
     change = decay * normal_step(_INTEGRAL_RATE * error + _SURPRISE_RATE * surprise)
     of_noise = strength * deviation * decay * (_INTEGRAL_RATE + _SURPRISE_RATE)
     most = gain * _MOST_CHANGE * size + _QUIET * (1 - signal) * of_noise
-    lasting = gain * _PERSISTENCE * signal + _DRIFT * decay**_DRIFT_POWER
-    relative = jnp.clip(ratio(error, abs(known) + deviation + _LINEAR * units * own), -6, 6)
+    lasting = gain * _PERSISTENCE * signal + _DRIFT * steep_decay
+    relative = ratio(error, abs(known) + deviation + _LINEAR * units * own)
+    relative = jnp.clip(relative, -_MOST_RELATIVE, _MOST_RELATIVE)
     integral = old.integral + jnp.clip(change, -most, most) + lasting * size * relative
     limit = jnp.maximum(_MOST_UNITS * units, abs(old.integral))
     integral = jnp.clip(integral, jnp.where(free, -limit, 0), limit)
 
-    push = jnp.minimum(normal_step(jnp.where(usable, level + margin - _PIPELINE * fall, 0)), _MOST_PUSH * size)
-    multipliers = integral + jnp.maximum(push, jnp.where(free, -_MOST_PUSH * size, -integral))
-    new = Controller._make(jnp.where(usable, *two) for two in zip((integral, level, surplus), old, strict=True))
+    push = normal_step(jnp.where(usable, level + margin - _PIPELINE * fall, 0))
+    most = _MOST_PUSH * size
+    multipliers = integral + jnp.clip(push, jnp.where(free, -most, -integral), most)
+    new = select(usable, Controller(integral, level, surplus), old)
     return new, jnp.where(usable, multipliers, applied)
 
 
