@@ -7,6 +7,7 @@ import re
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import jaxcon
 from jaxcon._platform import is_outermost
@@ -90,3 +91,8 @@ def lowers_for_cuda_without_callbacks(function, *args):
         r"custom_call @(\w+)", traced.lower(lowering_platforms=("cuda",)).as_text()
     )
     return not any(re.search("callback|jaxcon|lapack", target) for target in targets)
+
+
+def flax_nnx():
+    """It reads JAX's private names, so for a while after a JAX release it may fail to import."""
+    return pytest.importorskip("flax.nnx", exc_type=ImportError)

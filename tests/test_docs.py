@@ -11,6 +11,7 @@ import pytest
 
 import jaxcon
 from docs import build_api
+from tests.problems import flax_nnx
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -26,6 +27,8 @@ def blocks(page):
 def test_code_blocks_pass_their_own_assertions(page):
     source = "\n".join(blocks(page))
     assert "assert " in source
+    if "import nnx" in source:
+        flax_nnx()
     with jax.enable_x64("jax_enable_x64" in source):
         exec(compile(source, page.name, "exec"), {})
 

@@ -11,6 +11,7 @@ from jaxcon._arrays import PyTree, nodes_of, unwrapped
 from jaxcon._compat.states import Sampled
 from jaxcon._problem.layout import Layout
 from jaxcon.optim._core.terms import GivenWeights
+from jaxcon.optim._minibatch.controller import HUGE
 from jaxcon.optim._minibatch.estimates import MEAN_RATE, slow_standard_error, standard_error
 from jaxcon.optim._minibatch.examples import Examples
 from jaxcon.optim._minibatch.memory import MinibatchMemory, blank
@@ -20,9 +21,8 @@ from jaxcon.optim._state import Diagnostics, RowMultipliers
 # its values have lately had, or of its gradient's length if that is less. Without the second, a row
 # with no noise would be unmet by rounding.
 _SIGNIFICANT, _NOTICEABLE = 3.0, 0.01
-# A multiplier is huge at this many times the one at which its row pulled as hard as the loss. The
-# loss stands still if its recent mean is within this share of that of the last 500 steps.
-_HUGE, _PROGRESS = 30.0, 0.05
+# The loss stands still if its recent mean is within this share of that of the last 500 steps.
+_PROGRESS = 0.05
 _EXTRAS = ("standard_error", "values", "standard_errors", "unmet", "examples", "runaway")
 
 
@@ -137,7 +137,7 @@ def _with_estimates(report: Diagnostics, memory: MinibatchMemory) -> MinibatchDi
     latest = jnp.where(free, abs(estimates.last), estimates.last)
     unmet |= (estimates.streak * MEAN_RATE >= 1) & (latest > noticeable)
     still = abs(progress.slow_loss - progress.loss) <= _PROGRESS * abs(progress.slow_loss)
-    huge = (abs(statistics.multipliers) > _HUGE * statistics.least_units) & (lengths > 0)
+    huge = (abs(statistics.multipliers) > HUGE * statistics.least_units) & (lengths > 0)
 
     def named(entries: Array, other: Any) -> RowMultipliers:
         whole = jnp.full(layout.size, other, entries.dtype)

@@ -5,13 +5,12 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from flax import nnx
 from flax.training.train_state import TrainState
 
 import jaxcon
 from jaxcon import optim
 from tests.optim.optimizers import adam, loss, sphere, start, train
-from tests.problems import close, distance, scan
+from tests.problems import close, distance, flax_nnx, scan
 
 pytestmark = pytest.mark.usefixtures("float32")
 INPUTS = np.linspace(-1, 1, 12, dtype=np.float32).reshape(4, 3)
@@ -34,6 +33,7 @@ def test_equinox():
 
 
 def test_flax_nnx():
+    nnx = flax_nnx()
     model = nnx.Linear(3, 2, rngs=nnx.Rngs(0))
     tx = optim.constrain(adam(), equality=lambda params: optim.orthogonality(params["kernel"][...]))
     optimizer = nnx.Optimizer(model, tx, wrt=nnx.Param)

@@ -9,12 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from flax import nnx
 from flax.training.train_state import TrainState
 
 from jaxcon import optim
 from tests.optim.minibatches import IN_BALL, adam, constrain, in_ball, normal, one_pass, two_passes
-from tests.problems import close
+from tests.problems import close, flax_nnx
 
 pytestmark = pytest.mark.usefixtures("float32")
 BATCHES = normal(600, 32, 3) + 2
@@ -26,13 +25,16 @@ def terms_of(outputs, aux=None):
     return optim.Terms(jnp.mean((outputs - 3) ** 2), inequality=outputs.mean() - 1, aux=aux)
 
 
-class Net(nnx.Module):
-    def __init__(self, rngs):
-        self.norm = nnx.BatchNorm(3, momentum=0.9, rngs=rngs)
-        self.drop, self.head = nnx.Dropout(0.1, rngs=rngs), nnx.Linear(3, 1, rngs=rngs)
+def network(nnx):
+    class Net(nnx.Module):
+        def __init__(self, rngs):
+            self.norm = nnx.BatchNorm(3, momentum=0.9, rngs=rngs)
+            self.drop, self.head = nnx.Dropout(0.1, rngs=rngs), nnx.Linear(3, 1, rngs=rngs)
 
-    def __call__(self, x):
-        return self.head(self.drop(self.norm(x)))
+        def __call__(self, x):
+            return self.head(self.drop(self.norm(x)))
+
+    return Net(nnx.Rngs(0))
 
 
 def assert_held(outputs, state):
@@ -45,7 +47,8 @@ def test_nnx_with_batch_norm_and_dropout():
     def terms(model, x):
         return terms_of(model(x))
 
-    model = Net(nnx.Rngs(0))
+    nnx = flax_nnx()
+    model = network(nnx)
     tx = optim.constrain(adam(600), terms=nnx.eval_shape(terms, model, BATCHES[0]))
     optimizer = nnx.Optimizer(model, tx, wrt=nnx.Param)
 
@@ -62,7 +65,8 @@ def test_nnx_with_batch_norm_and_dropout():
 
 
 def test_an_nnx_model_that_is_rebuilt_in_a_constraint():
-    graph, params, rest = nnx.split(Net(nnx.Rngs(0)), nnx.Param, ...)
+    nnx = flax_nnx()
+    graph, params, rest = nnx.split(network(nnx), nnx.Param, ...)
 
     def terms(params, rest, x):
         model = nnx.merge(graph, params, rest, copy=True)

@@ -6,12 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from flax import nnx
 from scipy.optimize import lsq_linear
 
 import jaxcon
 from jaxcon import optim, per_example
-from tests.problems import close, lowers_for_cuda_without_callbacks, scan
+from tests.problems import close, flax_nnx, lowers_for_cuda_without_callbacks, scan
 
 pytestmark = pytest.mark.usefixtures("float32")
 
@@ -69,6 +68,7 @@ def test_a_boundary_value_problem_on_fresh_points_with_an_equinox_model(x64, err
 
 
 def test_flax_nnx_with_a_cap_at_each_sample():
+    nnx = flax_nnx()
     graph, params = nnx.split(nnx.Linear(1, 1, rngs=nnx.Rngs(0)))
     points = jnp.linspace(-1, 1, 5)[:, None]
 

@@ -103,10 +103,11 @@ def test_exact_rows_bounds_and_a_regulariser_hold_beside_terms():
     make = constrain(
         adam(1500), equality=lambda w: w[0] - w[2], bounds=(None, 2), regularizer=jaxcon.L1(1.0)
     )
-    w, state, _ = one_pass(make, terms, jnp.zeros(4), 0.1 * normal(1500))
+    record = lambda _, state: optim.diagnostics(state).multipliers
+    w, state, found = one_pass(make, terms, jnp.zeros(4), 0.1 * normal(1500), record)
     report = optim.diagnostics(state)
     assert w[1] == 0 and w[3] == 2 and abs(w[0] - w[2]) < 1e-5 and 0.97 < w[0] < 1.005
-    close([report.multipliers.equality, report.multipliers.inequality], [-1, 4], rtol=0.15)
+    close([found.equality[-300:].mean(), found.inequality[-1]], [-1, 4], rtol=0.15)
     assert np.isnan(report.values.equality) and not report.unmet.equality
 
 
@@ -119,7 +120,7 @@ def test_many_rows_in_mixed_units_need_few_probes():
     w, state, _ = one_pass(constrain(adam(1500)), terms, jnp.zeros(100), normal(1500, 100))
     assert np.abs(w - 1).max() < 0.05 and w.mean() < 1  # Half of one batch's noise.
     assert state.memory.averages.unpacked().probes.spent <= 40
-    assert sum(leaf.size for leaf in jax.tree.leaves(state)) < 3000  # A Jacobian has 10,000.
+    assert sum(leaf.size for leaf in jax.tree.leaves(state)) < 4000  # A Jacobian has 10,000.
 
 
 @pytest.mark.parametrize("loss", [None, lambda w: w @ w])

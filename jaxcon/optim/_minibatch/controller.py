@@ -30,7 +30,7 @@ _NOISE_LIMIT, _MOST_PUSH = 2.0, 1.0
 _LEVEL_RATE, _INTEGRAL_RATE, _SURPRISE_RATE = 0.4, 0.0043, 0.013
 # In a step, that changes λ* by at most this share of its size, as B may be far off; or by this many
 # times what noise alone would, since clipping a skewed noise would bias the mean.
-_MOST_CHANGE, _QUIET = 0.004, 6.5
+_MOST_CHANGE, _QUIET = 0.005, 6.5
 # Where B is overestimated, an error lasts. So λ* also grows by these shares of its size: the first
 # if the error is clear of noise, and the second always. The error counts relative to itself, its
 # noise and this many steps' worth of one unit, and as at most the last number.
@@ -39,11 +39,13 @@ _NEAR = 5.5  # An error that one unit would close in this many steps counts as n
 _LOOK_AHEAD = 2.5  # An error that is closing counts as it will be, lest the integral wind up.
 # A momentum follows λ at about this rate, and has this many steps of its present fall yet to give.
 _MOMENTUM, _PIPELINE = 0.12, 6.0
-# To average noise away, the gains fall as 1 / √steps between these counts, and then stay.
-_SETTLING, _SETTLED = 400, 3000
+# To average noise away, the gains fall as 1 / √steps from either count to the last.
+_SETTLING, _SETTLING_IF_ENDLESS, _SETTLED = 400, 25, 3000
 # An inequality is held this many standard errors inside, for the batches so far and so many more.
 _MARGIN, _MARGIN_DELAY = 2.3, 100
 DOMINANT = 4.5  # From this many units on, a row outweighs the loss, and a margin would cost much.
+# From this many on, a multiplier has run away. Once its row has room, it falls at the second rate.
+HUGE, _UNWINDING = 30.0, 0.01
 _MOST_UNITS = 1e4  # Beyond this, float32 would keep little of the loss's gradient.
 _REGULARIZATION = 1.0  # Of B, beside its diagonal: the cosines between rows are only samples.
 
@@ -64,16 +66,19 @@ def update(
     response: Response,
     free: np.ndarray,
     gain: Scalar,
+    endless: bool,
 ) -> tuple[Controller, Array]:
     """The next state and multipliers, after a step with the `applied` ones.
 
     The `estimates` are those from before this batch, so that on average the integral rests where
-    the mean is held. The rows that are `free` in sign are equalities.
+    the mean is held. The rows that are `free` in sign are equalities. An `endless` optimizer's
+    steps never fall to zero, so it would go on following the noise in λ.
     """
     values = tamed(estimates, values)
     usable, (units, own, _) = jnp.isfinite(values), response
     deviation, load = jnp.sqrt(estimates.noise), ratio(abs(old.integral), units)
-    decay = gain * lax.rsqrt(1 + jnp.minimum(estimates.seen, _SETTLED) / _SETTLING)
+    settling = _SETTLING_IF_ENDLESS if endless else _SETTLING
+    decay = gain * lax.rsqrt(1 + jnp.minimum(estimates.seen, _SETTLED) / settling)
     size = jnp.where(units > 0, _LEAST_SIZE * units + abs(old.integral), 0)
     batches = (estimates.seen + _MARGIN_DELAY) * (1 + (load / DOMINANT) ** 2) ** 2
     margin = jnp.where(free, 0, _MARGIN * deviation * lax.rsqrt(batches))
@@ -103,6 +108,7 @@ def update(
     relative = ratio(error, abs(known) + deviation + _LINEAR * units * own)
     relative = jnp.clip(relative, -_MOST_RELATIVE, _MOST_RELATIVE)
     integral = old.integral + jnp.clip(change, -most, most) + lasting * size * relative
+    integral *= jnp.where((load > HUGE) & (applied == 0), 1 - gain * _UNWINDING * signal, 1)
     limit = jnp.maximum(_MOST_UNITS * units, abs(old.integral))
     integral = jnp.clip(integral, jnp.where(free, -limit, 0), limit)
 

@@ -6,6 +6,7 @@ A step has one backward pass. Now and then it is spent on one term alone, and tr
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxcon._arrays import ratio
@@ -71,11 +72,15 @@ def choose(probes: Probes, estimates: Estimates, steps: Array, wanted: Array) ->
     return jnp.argmin(jnp.append(due, steps.astype(due.dtype)))
 
 
-def record(old: Probes, probe: Probe, estimates: Estimates, steps: Array) -> Probes:
+def record(
+    old: Probes, probe: Probe, estimates: Estimates, steps: Array, waits: np.ndarray
+) -> Probes:
+    """Only a row that `waits` needs a steady gradient. An `indexed` one's varies by batch."""
     chosen = probe.chosen > 1 - _ROUNDING  # A mean of different probes measures nothing.
     before, length, now = old.squares.sum(axis=1), probe.squares.sum(), steps.astype(old.due.dtype)
     found, grown = chosen & (length > 0), length > _STEADY**2 * before
-    steady = (old.steady > 0) | (found & (~grown | (len(chosen) > _FEW_ROWS + 1)))
+    waits = np.append(True, waits) & (len(waits) <= _FEW_ROWS)
+    steady = (old.steady > 0) | (found & ~(grown & waits))
     # Two measurements of a row that agree are averaged. Otherwise the older one is out of date.
     share = jnp.where(grown | (before > _STEADY**2 * length), 1, 0.5)
     of_loss = jnp.where(probe.trains > 0, jnp.maximum(_LOSS_RATE, 1 / (now + 1)), 0.5)

@@ -9,9 +9,10 @@ import numpy as np
 import optax
 from jax import Array, lax
 
-from jaxcon._arrays import PyTree, add, all_finite, dot, finite_or, ratio, scale, select
+from jaxcon._arrays import PyTree, add, all_finite, dot, finite_or, nodes_of, ratio, scale, select
 from jaxcon._linalg.sharding import is_sharded
 from jaxcon._programs.program import setting
+from jaxcon._steps.adagrad import ScaleByAdaGradState
 from jaxcon.optim._core.holders import Rest, merged
 from jaxcon.optim._core.moving import accumulating
 from jaxcon.optim._core.problem import TrainingProblem
@@ -45,7 +46,7 @@ def weigh(memory: Statistics, values: Array, free: np.ndarray, steps: Array) -> 
     wanted = ordinary & (free | engaged | (values + rising > 0))
     term = probes.choose(memory.probes, known, steps, jnp.append(jnp.any(engaged), wanted))
     chosen, trains = jnp.arange(len(values) + 1) == term, term > len(values)
-    rows = jnp.where(trains, jnp.where(jnp.isfinite(values), memory.multipliers, 0), chosen[1:])
+    rows = jnp.where(trains, memory.multipliers, chosen[1:])
     # While no row pulls, every step measures the loss's gradient.
     chosen |= (np.arange(len(chosen)) == 0) & trains & ~jnp.any(engaged)
     return Weights((trains | chosen[0]).astype(rows.dtype), rows, chosen, trains)
@@ -77,7 +78,8 @@ class Minibatch(NamedTuple):
         if problem.validation is not None:
             values = problem.validated().only(self.rows).present_values()
         clipping, progress = _clipping(old, probe, problem.terms, context.steps)
-        load = jnp.sum(ratio(old.controller.integral, old.units) ** 2) / controller.DOMINANT**2
+        pulls = jnp.minimum(abs(old.controller.integral), abs(old.multipliers))
+        load = jnp.sum(ratio(pulls, old.units) ** 2) / controller.DOMINANT**2
         shrinkage = lax.rsqrt(jnp.maximum(1, load))
 
         def inner(gradient: PyTree) -> tuple[PyTree, PyTree]:
@@ -115,10 +117,13 @@ class Minibatch(NamedTuple):
         in_range = [examples.in_range(rows) for rows, *_ in indexed_rows(problem.terms)]
         sound = all_finite(probe.squares, stored.packed, watched) & jnp.all(jnp.array(in_range))
         shown = jnp.where(known.infinite > 0, jnp.finfo(values.dtype).max, known.mean)
+        # The applied multipliers also have the normal step in them, which is mostly noise.
+        own = controlled(problem.terms, len(values))
+        estimated = jnp.where(own, new.controller.integral, new.multipliers)
         return result._replace(
             step=step,
             values=merged(self.rows, shown, result.values),
-            multipliers=merged(self.rows, new.multipliers, of_exact),
+            multipliers=merged(self.rows, estimated, of_exact),
             memory=memory._replace(averages=stored),
             inner_state=inner_state,
             finite=result.finite & sound,
@@ -212,21 +217,22 @@ def _learned(
     values: Array,
     free: np.ndarray,
 ) -> Statistics:
-    probed = probes.record(old.probes, probe, known, context.steps)
+    own = controlled(context.problem.terms, len(values))
+    probed = probes.record(old.probes, probe, known, context.steps, own)
     response = probes.response(probed, watched.by_leaf, known.noise, context.steps)
     units = jnp.where(response.units > 0, response.units, old.units)
     met = (values * old.controller.integral <= 0) | (old.least_units == 0)
     least = jnp.where(met, units, jnp.minimum(units, old.least_units))
     gain = jnp.asarray(context.problem.constraints.gain, units.dtype)
     new = old._replace(units=units, least_units=least, estimates=known, probes=probed, gain=gain)
-    own = controlled(context.problem.terms, len(values))
     if not own.any():
         return new
     # With no unit, the row that stands for an `indexed` constraint keeps no multiplier of its own.
     response = response._replace(units=jnp.where(own, response.units, 0))
     applied = jnp.where(own, old.multipliers, old.controller.integral)
+    endless = bool(nodes_of(ScaleByAdaGradState, context.inner_state))
     state, multipliers = controller.update(
-        old.controller, applied, values, old.estimates, response, free, gain
+        old.controller, applied, values, old.estimates, response, free, gain, endless=endless
     )
     return new._replace(multipliers=multipliers, controller=state)
 
