@@ -14,14 +14,16 @@ from jax import Array
 from jaxcon._fronts.scipy.curve_fitting import curve_fit
 from jaxcon._fronts.scipy.differences import Differences
 from jaxcon._fronts.scipy.fitting import least_squares
-from jaxcon._fronts.scipy.functions import Functions
+from jaxcon._fronts.scipy.functions import Functions, checked
 from jaxcon._fronts.scipy.inputs import Constraints, convert_bounds
-from jaxcon._fronts.scipy.options import Options
+from jaxcon._fronts.scipy.options import Options, exit_code
 from jaxcon._fronts.scipy.run import as_monitor, kept, run
 from jaxcon._problem.flat import FlatProblem
 from jaxcon._problem.problem import Problem
+from jaxcon._problem.solution import Solution
 from jaxcon._problem.status import Status
 from jaxcon._programs.compilation import compiled
+from jaxcon._solvers.driver import SolverState
 from jaxcon._solvers.nonsmooth import dispatch
 from jaxcon._solvers.primal_dual.solver import PrimalDual
 
@@ -55,7 +57,7 @@ def minimize(
         x0: The start, a vector.
         args: Further arguments of `fun` and `jac`.
         method: None, or the name of any of SciPy's. It sets only the `status` codes, what
-            `callback` is given, and whether the result has `hess_inv`.
+            `callback` is given, and which further fields the result has.
         jac: `jac(x, *args)`, called only if `fun` runs on the host; True if `fun` returns a pair.
         hess: Unused.
         hessp: Unused.
@@ -66,9 +68,9 @@ def minimize(
         callback: Called after each iteration as `callback(intermediate_result)` if its parameter
             has that name, and else with x (and the result, for "trust-constr"). It may raise
             `StopIteration`.
-        options: "maxiter" and "disp"; "ftol" and "gtol", which can tighten the tolerance; for the
-            host, "maxfev" or "maxfun", and "eps" or "finite_diff_rel_step" as least steps; and
-            "compile", as in `jaxcon.minimize`.
+        options: "maxiter", "disp" and "return_all"; "ftol" and "gtol", which can tighten the
+            tolerance; for the host, "maxfev" or "maxfun", and "eps" or "finite_diff_rel_step" as
+            least steps; and "compile", as in `jaxcon.minimize`.
 
     Returns:
         SciPy's `x`, `fun`, `jac`, `success`, `status`, `message`, `nit`, `nfev`, `njev`,
@@ -80,11 +82,10 @@ def minimize(
         raise ValueError("'x0' must only have one dimension.")
     box = convert_bounds(bounds, len(x0))
     lower, upper = (np.broadcast_to(side, x0.shape) for side in box or (-np.inf, np.inf))
-    functions = Functions(
-        np.clip(x0, lower, upper), Differences(lower, upper, *settings.least_steps)
-    )
+    start, differences = np.clip(x0, lower, upper), Differences(lower, upper, *settings.least_steps)
 
-    with jax.enable_x64(True):
+    def solve(may_trace: bool) -> scipy.optimize.OptimizeResult:
+        functions, path = Functions(start, differences, may_trace), [start]
         objective, size = functions.add(
             "fun", fun, jac, args if isinstance(args, tuple) else (args,)
         )
@@ -92,43 +93,62 @@ def minimize(
             raise ValueError(f"`fun` must return a scalar, but it returned {size} values.")
         rows = Constraints(constraints, functions)
         if functions.on_host:
-            warnings.warn(_advice(functions), scipy.optimize.OptimizeWarning, stacklevel=2)
+            warnings.warn(_advice(functions), scipy.optimize.OptimizeWarning, stacklevel=4)
         solver = PrimalDual(settings.tol, hessian="bfgs" if functions.on_host else "exact")
         problem = Problem(objective, x0, (), rows.equality, rows.inequality, box)
         solver, flat = dispatch.flattened(solver, problem)
         flat = kept(flat)
-        stops = as_monitor(callback, settings.method, lambda x: {"fun": float(_value(flat, x))})
+        shown = as_monitor(callback, settings.method, lambda x, _: {"fun": float(_value(flat, x))})
+
+        def stops(state: SolverState) -> bool:
+            path.extend([np.array(state.iterate)] if settings.return_all else [])
+            return shown(state)
+
         solution, flat, interrupted = run(solver, flat, functions, settings, stops)
-        result = scipy.optimize.OptimizeResult(jac=np.array(_gradient(flat, solution.x)))
-        name = settings.method or ("bfgs" if box is None else "l-bfgs-b")
+        derivatives = _on_host(functions) or dispatch.derivatives_used(solver, flat)
+        solution = dataclasses.replace(solution, derivatives=derivatives)
+        name = settings.method or ("slsqp" if flat.num_rows else "l-bfgs-b" if box else "bfgs")
+        result = _result(solution, functions, name, interrupted)
+        result.update(multipliers=rows.multipliers(solution.multipliers))
+        result.jac = np.array(_gradient(flat, solution.x))
         if name in ("bfgs", "l-bfgs-b") and not flat.num_rows and flat.size <= _MOST_INVERTED:
             result.hess_inv = _inverse(np.array(_hessian(flat, solution.x)), name == "l-bfgs-b")
+        if name == "trust-constr":
+            result.update(rows.each_at(solution, box is not None), grad=result.jac)
+        if settings.return_all:
+            result.allvecs = [*path[:-1], result.x]
         functions.raise_any_error()
+        return result
 
-    derivatives = _on_host(functions) or dispatch.derivatives_used(solver, flat)
-    solution = dataclasses.replace(solution, derivatives=derivatives)
+    with jax.enable_x64(True):
+        result = checked(solve)
     if settings.display:
-        print(solution)
+        print(result.solution)
+    return result
+
+
+def _result(
+    solution: Solution, functions: Functions, method: str, interrupted: bool
+) -> scipy.optimize.OptimizeResult:
     success, steps, host = bool(solution.success), int(solution.steps), functions.on_host.get("fun")
+    x, traced = np.array(solution.x), functions.traced.get("fun")
     # As in SciPy, finding the start to be the answer counts as an iteration.
     iterations = max(steps, int(success))
-    result.update(
-        x=np.array(solution.x),
-        fun=float(solution.objective),
+    return scipy.optimize.OptimizeResult(
+        x=x,
+        fun=float(traced[0].value(x)[0] if traced else solution.objective),
         success=success and not interrupted,
-        status=settings.exit_code(success, Status(int(solution.status)), interrupted),
+        status=exit_code(method, success, Status(int(solution.status)), interrupted),
         message="`callback` raised `StopIteration`." if interrupted else solution.message,
         nit=iterations,
         niter=iterations,
         nfev=steps + 1 if host is None else host.calls,
         njev=steps + 1 if host is None else host.derivatives,
-        multipliers=rows.multipliers(solution.multipliers),
         optimality=float(solution.stationarity),
         constr_violation=float(solution.violation),
         maxcv=float(solution.violation),
         solution=solution,
     )
-    return result
 
 
 def _on_host(functions: Functions) -> str:

@@ -68,7 +68,7 @@ def test_stopping_early():
         limited = jaxcon.scipy.minimize(
             lambda x: jnp.cosh(x), 5.0, options={"maxiter": 2, "maxitre": 1}
         )
-    assert limited.status == 9 and limited.nit == 2
+    assert limited.status == 1 and limited.nit == 2
 
 
 @pytest.mark.parametrize(

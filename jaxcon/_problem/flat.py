@@ -60,6 +60,7 @@ class FlatProblem:
     has_lower: bool = dataclasses.field(metadata=STATIC)
     has_upper: bool = dataclasses.field(metadata=STATIC)
     origin: Origin = dataclasses.field(metadata=STATIC)
+    stated_bounds: tuple[Array, Array] | None = None  # With those too far off to iterate with.
     squares: Squares | None = None  # If the objective is a sum of them.
     aux: Traced | None = None
     forgiven: Array | None = None  # Within this of zero, a row counts as met. See `forcing`.

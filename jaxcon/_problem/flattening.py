@@ -16,7 +16,7 @@ from jaxcon._linalg.sharding import replicated
 from jaxcon._platform import is_staging
 from jaxcon._problem.flat import FlatProblem, Layouts
 from jaxcon._problem.layout import Layout, broadcast_prefix, is_number, is_number_list
-from jaxcon._problem.mending import mended, on_mesh_of, with_arguments
+from jaxcon._problem.mending import limited, mended, on_mesh_of, with_arguments
 from jaxcon._problem.per_example import has_per_example, jacobian_rows
 from jaxcon._problem.problem import AdaptedProblem, Function, Problem, SmoothedProblem
 from jaxcon._problem.squares import Residual, Squares, WithAux, objective_of
@@ -24,7 +24,8 @@ from jaxcon._problem.traced import FitData, call_user, full_precision
 from jaxcon._programs.compilation import Origin, compiled
 from jaxcon._programs.program import Staged, only_outputs, stage
 
-# As in other solvers, a bound this far away stands for none at all.
+# As in other solvers, a bound this many times as far as 1 or the start plays no part in the
+# iteration. The answer is still tested against it.
 _NO_BOUND = 1e19
 
 
@@ -41,7 +42,7 @@ def flatten(problem: Problem, prefix: str = "") -> FlatProblem:
     variables, rest = eqx.partition(problem.x0, eqx.is_inexact_array)
     layout = Layout.of(variables)
     given = (jax.tree.leaves(variables), problem._lower, problem._upper)
-    x0, lower, upper = _pack(*jax.tree.map(replicated, given))
+    x0, lower, upper, stated = _pack(*jax.tree.map(replicated, given))
     fit = problem.objective if isinstance(problem.objective, Residual) else None
     objective = problem.objective if fit is None else fit.function
     functions = (objective, problem.equality, problem.inequality, problem.gradient)
@@ -83,6 +84,7 @@ def flatten(problem: Problem, prefix: str = "") -> FlatProblem:
         start=x0,
         lower=lower,
         upper=upper,
+        stated_bounds=stated,
         objective=traced.get("objective"),
         rows=traced["rows"],
         row_gradients=traced.get("row_gradients"),
@@ -102,19 +104,18 @@ def flatten(problem: Problem, prefix: str = "") -> FlatProblem:
 @compiled
 def _pack(
     variables: list[Array], lower: list[Array] | None, upper: list[Array] | None
-) -> tuple[Array, Array, Array]:
-    """The start within the bounds, and the bounds, as vectors."""
+) -> tuple[Array, Array, Array, tuple[Array, Array]]:
+    """The start within the bounds, the bounds that matter, and all of them, as vectors."""
     layout, dtype = Layout.of(variables), jnp.finfo(variables[0].dtype).dtype
     x0 = layout.flatten(variables, dtype)
-
-    def side(leaves: list[Array] | None, sign: int) -> Array:
-        if leaves is None:
-            return jnp.full_like(x0, sign * jnp.inf)
-        bound = layout.spread(leaves, dtype)
-        return jnp.where(sign * bound >= _NO_BOUND, sign * jnp.inf, bound)
-
-    low, high = side(lower, -1), side(upper, 1)
-    return jnp.clip(x0, low, high), low, high
+    low, high = (
+        jnp.full_like(x0, none) if leaves is None else layout.spread(leaves, dtype)
+        for leaves, none in ((lower, -jnp.inf), (upper, jnp.inf))
+    )
+    x0 = jnp.clip(x0, low, high)
+    far = _NO_BOUND * jnp.maximum(1, jnp.abs(jax.lax.stop_gradient(x0)))
+    near = jnp.where(low <= -far, -jnp.inf, low), jnp.where(high >= far, jnp.inf, high)
+    return x0, *near, jax.lax.stop_gradient((low, high))
 
 
 def _trace(
@@ -202,6 +203,7 @@ def _trace(
     if scalars:  # Copies, since a user may write into a NumPy array before a backward pass.
         for own in staged.values():
             own.constants[:] = (c if isinstance(c, Array) else np.array(c) for c in own.constants)
+    staged |= {name: limited(staged[name]) for name in ("objective", "rows") if name in staged}
     if fit is not None:
         residual = staged["residual"] = staged["objective"]
         program, constants = objective_of(residual.program, fit.loss)

@@ -85,6 +85,16 @@ def is_number_list(value: object) -> bool:
     return all(map(is_number_list, value)) and len({np.shape(row) for row in value}) == 1
 
 
+def plain(value: Any, name: str) -> Any:
+    """A pandas object as an array. A masked array is refused, since its mask would be lost."""
+    if np.ma.is_masked(value):
+        raise TypeError(
+            f"{name} holds a NumPy masked array, whose hidden entries JAX would read. Pass "
+            "`array.filled(0)`, and to `jaxcon.least_squares` also `mask=~array.mask`."
+        )
+    return np.asarray(value) if hasattr(value, "iloc") or np.ma.isMaskedArray(value) else value
+
+
 def as_variables(x0: PyTree) -> PyTree:
     """x0 with each variable as a real or complex array, all of one precision and at least float32.
 
@@ -93,6 +103,7 @@ def as_variables(x0: PyTree) -> PyTree:
     """
     if type(x0) is tuple and all(map(_is_scalar, x0)):
         x0 = list(x0)
+    x0 = jax.tree.map(lambda leaf: plain(leaf, "`x0`"), x0)
 
     def whole(node: object) -> bool:
         return isinstance(node, eqx.Module) or is_number_list(node)
@@ -132,6 +143,7 @@ def broadcast_prefix(prefix: PyTree, tree: PyTree, default: float, name: str) ->
     targets = [leaf for leaf in jax.tree.leaves(tree) if eqx.is_inexact_array(leaf)]
     if not targets:
         return []
+    prefix = plain(prefix, name)
     if prefix is None or is_number(prefix) or eqx.is_array(prefix) or eqx.is_array(tree):
         value = _as_array(prefix, default, name)
         return [_broadcast(value, target.shape, name) for target in targets]

@@ -12,9 +12,19 @@ from jaxcon._arrays import PyTree, varying_like
 from jaxcon._problem.flat import Layouts
 from jaxcon._problem.traced import Traced
 from jaxcon._programs.passes.kinks import is_zero
+from jaxcon._programs.passes.limits import with_limits
 from jaxcon._programs.passes.modes import adapted
 from jaxcon._programs.passes.smoothing import smoothed
 from jaxcon._programs.program import RECENT, Program, Staged
+
+
+def limited(given: Staged) -> Staged:
+    """With finite derivatives where its data, or an overflow, would make them 0·∞."""
+    program, constants = _with_limits(given.program) or (given.program, [])
+    return Staged(program, [*constants, *given.constants], given.used)
+
+
+_with_limits = functools.lru_cache(maxsize=RECENT)(with_limits)
 
 
 def mended(given: dict[str, Staged], layouts: Layouts, smooth: bool) -> dict[str, Staged]:

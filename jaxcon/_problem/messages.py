@@ -148,6 +148,8 @@ def _explain(solution: Any, index: tuple[int, ...]) -> str:
         parts.append(f"Not finite: {', '.join(name for name, _ in faults)}.")
     if rows := _worst(diagnosis.rows):
         parts.append(f"Most violated: {', '.join(f'{name} by {by:.3g}' for name, by in rows)}.")
+    elif np.asarray(solution.violation)[index] > diagnosis.tolerance:
+        advice = "x may be beyond a bound that is over 1e19 times its start. Start nearer to it."
     if Status(int(status)) in _INCONCLUSIVE and not diagnosis.wrong_pattern:
         single = diagnosis.tolerance.dtype == np.float32
         causes = {_LARGE_ROWS: rows and single, _MAY_CONFLICT: rows, _USE_DOUBLE: single}

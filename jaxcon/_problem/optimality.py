@@ -91,7 +91,10 @@ def residuals(
     ends = [unbalanced]
     if not isinstance(uncertainty, float):
         ends = [unbalanced + sign * jnp.where(movable, uncertainty, 0) for sign in (1, -1)]
-    both = ((1.0, own_scale), (units.variables, natural_scale))
+    both = [(units.variables, natural_scale), (1.0, own_scale)]
+    if problem.squares is not None:  # A fit's parameters and data come in any units.
+        own_scale = natural_scale = jnp.maximum(units.objective, natural_scale)
+        both = [(units.variables, natural_scale)]
     worst = largest(functools.reduce(jnp.maximum, (residual(e, *u) for e in ends for u in both)))
     slacks = jnp.where(problem.is_equality, 0, jnp.minimum(constraints + _row_rounding(units), 0))
     excess = problem.excess(constraints)

@@ -13,7 +13,7 @@ from jax import Array
 from jaxcon._arrays import PyTree
 from jaxcon._linalg.matrix import Pattern
 from jaxcon._problem.bounds import bounded_leaves, read_bounds
-from jaxcon._problem.layout import Layout, as_variables
+from jaxcon._problem.layout import Layout, as_variables, plain
 from jaxcon._problem.per_example import Constraint, as_function
 from jaxcon._problem.regularizer import AbstractRegularizer, check_regularizer
 
@@ -121,6 +121,7 @@ def as_data(args: Any) -> tuple[Any, ...]:
     """`args` as a tuple with Python floats as arrays, so that new values need no compilation."""
 
     def convert(leaf: Any) -> Any:
+        leaf = plain(leaf, "`args`") if np.ma.isMaskedArray(leaf) else leaf
         return jnp.asarray(leaf) if type(leaf) is float else leaf
 
     args = args if type(args) is tuple else (args,)

@@ -97,8 +97,9 @@ def _variable_units(
     short = jnp.maximum(typical, size) < 1 / _VARIABLE_MARGIN
 
     # A length can be short or long by an accident of the start. Derivatives show a wrong unit too.
-    steepness = jnp.maximum(gradient, finite_or(jacobian.largest(axis=0), 0.0))
-    steepness = jnp.maximum(steepness, jnp.sqrt(curvatures))
+    small = jnp.where((term > 0) & (term < 1), term, 1)  # A tiny objective must not hide that.
+    steepness = jnp.maximum(gradient / small, finite_or(jacobian.largest(axis=0), 0.0))
+    steepness = jnp.maximum(steepness, jnp.sqrt(curvatures / small))
     tiny = short & ((steepness > _STEEP_OBJECTIVE) | (width < 1 / _VARIABLE_MARGIN) | short.all())
     huge = (shortest > _VARIABLE_MARGIN) & (steepness < 1 / _STEEP_ROW)
     return _power_of_two(jnp.where(tiny | huge | thorough, shortest, 1))

@@ -1,6 +1,7 @@
 """What a solve returns."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
@@ -10,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxcon._arrays import PyTree
+from jaxcon._problem.layout import Layout
 from jaxcon._problem.messages import account, message, summary
 from jaxcon._problem.status import Status
 
@@ -154,6 +156,27 @@ class Fit(Solution):
     residual: PyTree = None
     covariance: Array | None = None
     standard_errors: PyTree = None
+
+    def standard_errors_of(self, function: Callable[[PyTree], PyTree]) -> PyTree:
+        """Those of each entry of `function(x)`, such as a half-life, by the delta method.
+
+        One that changes with an undetermined parameter is infinite. For a batch, use `vmap`.
+        """
+        if self.covariance is None or self.covariance.ndim > 2:
+            raise ValueError("This needs one fit, with `covariance=True`. For a batch, use `vmap`.")
+        variables, rest = eqx.partition(self.x, eqx.is_inexact_array)
+        layout, unknown = Layout.of(variables), jnp.isinf(jnp.diag(self.covariance))
+        matrix = jnp.where(unknown | unknown[:, None], 0, self.covariance)
+
+        def error(slopes: Array) -> Array:
+            variance = jnp.einsum(
+                "...i,ij,...j", slopes.conj(), matrix, slopes, precision="highest"
+            )
+            spread = jnp.sqrt(jnp.maximum(variance.real, 0))
+            return jnp.where(jnp.any(unknown & (slopes != 0), axis=-1), jnp.inf, spread)
+
+        slopes = jax.jacfwd(lambda x: function(eqx.combine(layout.unflatten(x), rest)))
+        return jax.tree.map(error, slopes(layout.flatten(variables, matrix.dtype)))
 
 
 class SolveError(RuntimeError):

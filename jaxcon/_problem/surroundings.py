@@ -52,7 +52,7 @@ _FAINT = 1e-5, 3e-4
 _HIDDEN, _SLACK_MARGIN = (1e-6, 3e-3), 100.0
 
 # The order of the probes. Unless those up to _FAR give cause, the rest are not made.
-_HERE, _START, _ALL_AHEAD, _FAR, _MIDDLE, _NEAR, _BESIDE, _AHEAD, _BEHIND = range(9)
+_HERE, _GIVEN, _START, _ALL_AHEAD, _FAR, _MIDDLE, _NEAR, _BESIDE, _AHEAD, _BEHIND = range(10)
 _HALF_WAY = _BEHIND + _RUNGS // 2 - 1
 _MOVES = np.zeros((_BEHIND + _RUNGS, 4))  # Uphill, aside, doubled, and the share of the way back.
 _MOVES[_FAR : _NEAR + 1, 0] = _UPHILL
@@ -70,7 +70,9 @@ class Evaluation(NamedTuple):
 
 class Findings(NamedTuple):
     diverges: Array  # The objective goes on falling, to a pole or as x runs to infinity.
-    stranded: Array  # The point is at no bottom, but its slope is too faint to follow.
+    stranded: (
+        Array  # The point is above the start; or at no bottom, on a slope too faint to follow.
+    )
 
 
 class _Reading(NamedTuple):
@@ -124,7 +126,8 @@ def look_around(
         at = jnp.where(leaving, jnp.clip((1 + doubled) * (x / way**back), -most, most), x)
         at = jnp.where(number == _START, problem.x0, at) + jnp.where(uphill > 0, uphill * step, 0)
         at += aside * jnp.where(at == 0, first_sizes, at) * scatter_pattern(x)
-        at = jnp.where(number == _HERE, x, problem.clip(at))
+        at = select(number == _GIVEN, problem.start, problem.clip(at))
+        at = jnp.where(number == _HERE, x, at)
         if problem.oracle is None:
             objective, gradient = problem.objective_and_gradient(at)
         else:
@@ -193,7 +196,11 @@ def look_around(
     blur = jnp.max(rounding * jnp.abs(x))
     at_start = jnp.abs(seen.objective[_START]) + seen.variation[_START] + least_variation
     collapsed = (eps**0.5 * blur > size) & (blur > at_start)
-    return walk.here, Findings(pole | runs_off, climbed | unresolved | collapsed)
+    # A feasible start may not be clearly the better, beyond what the rows' tolerance is worth.
+    terms = jnp.abs(seen.objective[_GIVEN]) + size + least_variation
+    above = fall[_GIVEN] - jnp.abs(multipliers).sum() * tolerance.accept > accuracy * terms
+    above &= (seen.violation[_GIVEN] <= tolerance.target) & (problem.regularizer is None)
+    return walk.here, Findings(pole | runs_off, climbed | unresolved | collapsed | above)
 
 
 def _uphill(

@@ -70,7 +70,8 @@ def call_user(name: str, function: Callable[..., Any], *inputs: Any) -> Any:
         raise TypeError(
             f"JAX cannot trace `{name}`: it needs the concrete value of an array. Write it with "
             "`jax.numpy` in place of `numpy`, `math` and `float()`, and with `jnp.where` in place "
-            "of `if`, `max`, `min` and boolean indexing. Pass sizes as Python integers."
+            "of `if`, `max`, `min` and boolean indexing. Pass sizes as Python integers, and pandas "
+            "data as `data.to_numpy()`."
         ) from error
     except Exception as error:
         # NumPy wraps the error of a[i] = tracer.

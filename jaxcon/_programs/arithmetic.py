@@ -93,6 +93,10 @@ def reduction(combine: np.ufunc, operation: Equation, *, axes: Axes) -> OnArrays
             return None
         least, most = (-np.inf, np.inf) if dtype.kind == "f" else _limits(np.iinfo(dtype))
         more = {"initial": least if combine is np.maximum else most}
+    if combine is np.add and dtype in (np.float32, np.complex64):
+        # NumPy sums pairwise along the last axis only, and XLA along all.
+        wide = np.result_type(dtype, np.float64)
+        return lambda array: np.add.reduce(array, tuple(axes), wide).astype(dtype)
     return functools.partial(combine.reduce, axis=tuple(axes), dtype=dtype, **more)
 
 

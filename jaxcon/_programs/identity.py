@@ -20,7 +20,12 @@ from jaxcon._programs.operations import derivative_rule
 _RULE_DEPTH = 3
 _VJP_PARAMS = ("fwd_jaxpr_thunk", "bwd", "out_trees")
 _UNTRACED = "untraced"  # Noted among what is known, once a rule could not be traced alone.
+_CALLS_BACK = "calls back"  # And this, once a callback was met.
 _CALLBACK_DEPTH = 8  # Of closures within closures.
+
+
+class Perishable(tuple):
+    """A description that may cease to equal another, as a callback's variables move on."""
 
 
 def describe(jaxpr: core.Jaxpr) -> Hashable:
@@ -28,12 +33,12 @@ def describe(jaxpr: core.Jaxpr) -> Hashable:
     known: dict[Any, Any] = {}
     description = _describe_jaxpr(jaxpr, _RULE_DEPTH, known)
     if _UNTRACED not in known:
-        return description
+        return Perishable([description]) if _CALLS_BACK in known else description
     # Some rule refuses a derivative in all its operands. So it is described where it is used.
     function, last = functools.partial(jax.core.eval_jaxpr, jaxpr, []), len(jaxpr.invars) - 1
     for first, forward in ((0, False), (last, False), (last, True)):
         if (closed := _derivative(function, jaxpr, first, forward)) is not None:
-            return description, _describe_jaxpr(closed, 1, known)
+            return Perishable([description, _describe_jaxpr(closed, 1, known)])
     return object()
 
 
@@ -84,6 +89,7 @@ def _describe_setting(name: str, value: Any, depth: int, known: dict[Any, Any]) 
     if isinstance(value, tuple | list):
         return tuple(_describe_setting(name, part, depth, known) for part in value)
     if name in ("callback", "policy"):
+        known[_CALLS_BACK] = True
         return _describe_callback(value, _CALLBACK_DEPTH)
     try:
         hash(value)
@@ -155,6 +161,21 @@ class _Same:
         return id(self.value)
 
 
+class _Unmoved:
+    """Equal to any other while both closures still hold what they held when they were described."""
+
+    def __init__(self, function: FunctionType) -> None:
+        self.held = [(cell, cell.cell_contents) for cell in function.__closure__ or ()]
+
+    def __eq__(self, other: Any) -> bool:
+        with contextlib.suppress(AttributeError, ValueError):  # A cell may have been emptied.
+            return all(cell.cell_contents is then for cell, then in self.held + other.held)
+        return False
+
+    def __hash__(self) -> int:
+        return 0
+
+
 def _describe_callback(value: Any, depth: int, made_by_jax: bool = True) -> Any:
     """A callback reads its data as it runs. So the same code round the same objects is the same.
 
@@ -169,7 +190,8 @@ def _describe_callback(value: Any, depth: int, made_by_jax: bool = True) -> Any:
             held = [cell.cell_contents for cell in value.__closure__ or ()]
             held += [*(value.__defaults__ or ()), *(value.__kwdefaults__ or {}).values()]
             is_jax = value.__globals__.get("__name__", "").startswith("jax.")
-            return _Same(value.__code__), _Same(value.__globals__), each(held, is_jax)
+            code = _Same(value.__code__), _Same(value.__globals__)
+            return code, _Unmoved(value), each(held, is_jax)
     if depth and isinstance(value, functools.partial):
         return each((value.func, *value.args, *chain(*value.keywords.items())), False)
     if depth and made_by_jax:

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.extend import core
 
-from jaxcon._programs.identity import describe
+from jaxcon._programs.identity import Perishable, describe
 
 # What was worked out from a program is kept for this many of them, since each call traces anew.
 RECENT = 32
@@ -53,7 +53,7 @@ class Program:
         return self.original(data[len(data) - len(self.original.jaxpr.invars) : -1], x)
 
     @functools.cached_property
-    def _key(self) -> Hashable:
+    def _key(self) -> tuple[Hashable, ...]:
         return describe(self.jaxpr), self.original, *self._settings
 
     @functools.cached_property
@@ -66,9 +66,10 @@ class Program:
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Program) or self._hash != other._hash:
             return False
-        if self._key is not other._key and self._key == other._key:
+        equal = self._key is other._key or self._key == other._key
+        if equal and not isinstance(self._key[0], Perishable):
             self._key = other._key  # The next comparison is then by identity.
-        return self._key is other._key
+        return equal
 
     @property
     def uses_named_axis(self) -> bool:
@@ -100,6 +101,8 @@ def stage(
 ) -> Staged:
     """Trace `function(arguments, *inputs)`. With `scalars`, its Python floats become data too."""
     closed = jax.make_jaxpr(lambda *given: function(*given))(list(arguments), *inputs)
+    if any(isinstance(constant, jax.Ref) for constant in closed.consts):
+        closed = _with_refs_read(closed)
     jaxpr, constants = closed.jaxpr, list(closed.consts)
     eqns, variables = list(jaxpr.eqns), list(jaxpr.constvars)
     used = list(range(len(arguments)))
@@ -111,6 +114,19 @@ def stage(
     invars = [*variables, *(jaxpr.invars[i] for i in used), *jaxpr.invars[len(arguments) :]]
     opened = jaxpr.replace(constvars=[], invars=invars, eqns=eqns)
     return Staged(Program(opened), constants, used)
+
+
+def _with_refs_read(closed: Any) -> Any:
+    """With the present values of the mutable arrays that it closes over, as data."""
+    if any(type(effect).__name__ in ("WriteEffect", "AccumEffect") for effect in closed.effects):
+        raise TypeError("A function writes to a `jax.Ref`. A solve needs functions that only read.")
+    values = [(c[...], True) if isinstance(c, jax.Ref) else (c, False) for c in closed.consts]
+
+    def function(*inputs: Any) -> list[Any]:
+        own = [jax.new_ref(value) if is_ref else value for value, is_ref in values]
+        return jax.core.eval_jaxpr(closed.jaxpr, own, *inputs)
+
+    return jax.make_jaxpr(function)(*closed.in_avals)
 
 
 def _without_scalars(eqn: core.JaxprEqn, variables: list[Any], values: list[Any]) -> core.JaxprEqn:

@@ -135,13 +135,15 @@ def _assess(
         error = jnp.where(report.residuals.error <= tolerance.accept, problem.zeros(), jnp.inf)
     else:
         error = first_order_error(problem, x, multipliers, gradient, units, tolerance)
+    if problem.squares is not None:  # It has a floor, even if no finite x reaches that.
+        findings = Findings(jnp.asarray(False), findings.diverges | findings.stranded)
     error = jnp.where(findings.diverges | findings.stranded, jnp.inf, error)
     status = _revised(status, findings, measured.error <= tolerance.accept)
     measured = with_relative_error(measured, jnp.where(noisy, 0, error), tolerance)
 
     if problem.regularizer is not None:
         objective += problem.regularizer(x)
-    outside = largest(jnp.maximum(problem.lower - problem.upper, 0))
+    outside = largest(_outside(problem, x))
     measured = measured._replace(violation=jnp.maximum(measured.violation, outside))
     allowed = jnp.where(noisy, noisy_tolerance, tolerance.accept).astype(x.dtype)
     success = (
@@ -155,6 +157,12 @@ def _assess(
     limits = tolerance.accept * jnp.minimum(units.rows, 1)
     diagnosis = _diagnose(problem, point, constraints, limits, gradient, unbalanced, allowed)
     return point, Verdict(success, status, measured, noisy, units, diagnosis)
+
+
+def _outside(problem: FlatProblem, x: Array) -> Array:
+    """How far each variable is beyond a bound that is crossed, or too far off to iterate with."""
+    lower, upper = problem.stated_bounds or (problem.lower, problem.upper)
+    return jnp.fmax(jnp.fmax(lower - x, x - upper), 0)
 
 
 def _revised(status: Array, findings: Findings, passes_in_norm: Array) -> Array:
@@ -188,7 +196,7 @@ def _diagnose(
     rows = named(jnp.where(excess > limits, excess, 0))
     if problem.has_lower and problem.has_upper:
         rows["bounds (lower > upper) of x"] = problem.layouts.x.unflatten(
-            jnp.maximum(problem.lower - problem.upper, 0), jnp.maximum
+            _outside(problem, point.x), jnp.maximum
         )
     non_finite = named(~jnp.isfinite(constraints)) | {
         "x0 or bounds": broken(point.x),

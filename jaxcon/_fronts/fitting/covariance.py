@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxcon._arrays import epsilon, ratio
@@ -12,29 +13,32 @@ from jaxcon._solvers.conclusion import Point
 
 # A singular value is rounding below this many ulps of the largest, times the root of the height.
 _RANK_ULPS = 4
+_PART_ULPS = 32  # A singular vector is known to this many, over the nearest singular value.
 # A parameter on its bound is within this share of its size from it. One that has ceased to matter
 # would pass a test by its multiplier alone, from any distance.
 _NEAR = 1e-2
+_VANISHED = 1e-3  # A column that falls to this share as those gaps close was only their doing.
 
 
 def covariance(problem: FlatProblem, point: Point, known_variance: bool) -> Array:
     """A parameter that is not determined has an infinite variance, and NaN for its covariances."""
     squares, x = problem.squares, point.x
     assert squares is not None
-    slopes, residuals, pinned = _linearize(problem, squares, point)
+    slopes, residuals, pinned, active = _linearize(problem, squares, point)
     jacobian = slopes * jnp.sqrt(squares.weights)[:, None]
     rows = jnp.where(pinned, 0, problem.jacobian(x).dense())
     units = _units(jacobian, rows)
-    free = _along_constraints(problem, point, pinned, rows * units)
+    free = _along_constraints(pinned, jnp.where(active[:, None], rows * units, 0))
     values, directions = _spectrum(product(jacobian * units, free))
-    seen = jnp.where(values[:, None] > 0, directions, 0)
-    spread = directions * ratio(1.0, values)[:, None] * units
-    matrix = product(spread.T, spread)
+    spread = directions * ratio(1.0, values)[:, None]
+    # A direction that the data do not see spoils each parameter whose part in it is not rounding.
+    parts = jnp.linalg.norm(product(jnp.where(values[:, None] > 0, 0, directions), free), axis=0)
+    unseen = parts > _PART_ULPS * epsilon(x) * jnp.maximum(jnp.linalg.norm(spread, axis=0), 1)
+    matrix = product((spread * units).T, spread * units)
     if squares.loss == "linear":  # A fit that is all but exact shows its scatter a step further on.
         residuals -= product(slopes, product(matrix, product(squares.weights * residuals, slopes)))
     if squares.loss != "linear" or not known_variance:
         matrix *= _variance(squares, residuals, jnp.sum(values > 0))
-    unseen = jnp.diag(free) - jnp.sum(seen**2, axis=0) > epsilon(x) ** 0.5
     held = jnp.linalg.norm(free, axis=0) < _RANK_ULPS * epsilon(x) * len(x)
     unseen |= jnp.isinf(jnp.diag(matrix))
     matrix = jnp.where(
@@ -43,15 +47,16 @@ def covariance(problem: FlatProblem, point: Point, known_variance: bool) -> Arra
     return jnp.where(jnp.diag(unseen & ~held), jnp.inf, matrix)
 
 
-def _linearize(problem: FlatProblem, squares: Squares, point: Point) -> tuple[Array, Array, Array]:
-    """The residuals' Jacobian, their values, and which parameters are on their bounds.
+def _linearize(problem: FlatProblem, squares: Squares, point: Point) -> tuple[Array, ...]:
+    """The residuals' Jacobian, their values, and which bounds and rows are active.
 
-    A bound is active if its multiplier would carry x further than the gap that is left to it. A
-    column that vanishes once those gaps are closed, as a rate's does with its amplitude, is zero.
+    One is active if its multiplier would carry x further than the gap that is left to it. A column
+    that vanishes once those gaps are closed, as a rate's does with its amplitude, is zero.
     """
     sizes = jnp.maximum(jnp.abs(point.x), jnp.where(problem.x0 == 0, 1, jnp.abs(problem.x0)))
+    rows, slacks = problem.jacobian(point.x).dense(), -problem.constraints(point.x)
 
-    def onto_bounds(x: Array, _: None) -> tuple[Array, tuple[Array, Array, Array]]:
+    def closing(x: Array, _: None) -> tuple[Array, tuple[Array, ...]]:
         slopes, residuals = jax.jacfwd(lambda x: (squares.present(x),) * 2, has_aux=True)(x)
         curvatures = jnp.sum(slopes**2 * squares.weights[:, None], axis=0)
 
@@ -61,11 +66,17 @@ def _linearize(problem: FlatProblem, squares: Squares, point: Point) -> tuple[Ar
         below = is_active(point.lower, x - problem.lower)
         above = is_active(point.upper, problem.upper - x)
         pinned = below | above | (problem.lower == problem.upper)
-        moved = jnp.where(below, problem.lower, jnp.where(above, problem.upper, x))
-        return moved, (slopes, residuals, pinned)
+        reach = jnp.linalg.norm(rows * sizes, axis=1)
+        compliance = jnp.sum(jnp.where(pinned | (rows == 0), 0, rows**2 / curvatures), axis=1)
+        active = (point.multipliers * compliance > slacks) & (slacks <= _NEAR * reach)
+        x += sizes**2 * product(ratio(jnp.where(active, slacks, 0), reach**2), rows)
+        moved = jnp.where(below, problem.lower, jnp.where(above, problem.upper, problem.clip(x)))
+        return moved, (slopes, residuals, pinned, active | problem.is_equality)
 
-    _, (slopes, residuals, pinned) = lax.scan(onto_bounds, point.x, length=1 + problem.has_bounds)
-    return jnp.where(jnp.all(slopes[-1] == 0, axis=0), 0, slopes[0]), residuals[0], pinned[0]
+    has_gaps = problem.has_bounds or problem.num_rows > problem.num_equalities
+    _, (slopes, *rest) = lax.scan(closing, point.x, length=1 + has_gaps)
+    lengths = jnp.abs(slopes).max(axis=1)
+    return jnp.where(lengths[-1] < _VANISHED * lengths[0], 0, slopes[0]), *(a[0] for a in rest)
 
 
 def _units(jacobian: Array, rows: Array) -> Array:
@@ -80,23 +91,19 @@ def _units(jacobian: Array, rows: Array) -> Array:
 
 def _spectrum(matrix: Array) -> tuple[Array, Array]:
     """Of a matrix whose largest rows or columns have length 1: its singular values and vectors."""
-    _, values, directions = jnp.linalg.svd(matrix, full_matrices=False)
+    # A GPU's SVD of a tall matrix would form all of U, whose size is the square of its height.
+    square = jnp.linalg.qr(jnp.pad(matrix, ((0, max(-np.subtract(*matrix.shape), 0)), (0, 0))), "r")
+    _, values, directions = jnp.linalg.svd(square)
     rounding = _RANK_ULPS * epsilon(matrix) * max(matrix.shape) ** 0.5 * jnp.maximum(values[0], 1)
     return jnp.where(values > rounding, values, 0), directions
 
 
-def _along_constraints(problem: FlatProblem, point: Point, pinned: Array, rows: Array) -> Array:
-    """The projector on the moves that keep the active bounds and rows. `rows` is their Jacobian.
-
-    A row is active if its multiplier would carry x further than the gap that is left to it.
-    """
-    x = point.x
-    free = jnp.diag((~pinned).astype(x.dtype))
-    if not problem.num_rows:
+def _along_constraints(pinned: Array, rows: Array) -> Array:
+    """The projector on the moves that keep the pinned parameters, and rows with this Jacobian."""
+    free = jnp.diag((~pinned).astype(rows.dtype))
+    if not len(rows):
         return free
-    lengths = jnp.linalg.norm(rows, axis=1)
-    active = problem.is_equality | (point.multipliers * lengths**2 > -problem.constraints(x))
-    values, normals = _spectrum(jnp.where(active[:, None], rows * ratio(1.0, lengths)[:, None], 0))
+    values, normals = _spectrum(rows * ratio(1.0, jnp.linalg.norm(rows, axis=1, keepdims=True)))
     normals = jnp.where(values[:, None] > 0, normals, 0)
     return free - product(normals.T, normals)
 

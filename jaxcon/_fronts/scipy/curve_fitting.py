@@ -11,6 +11,7 @@ import scipy.optimize
 
 from jaxcon._fronts.scipy.fit_options import read_box
 from jaxcon._fronts.scipy.fitting import least_squares
+from jaxcon._problem.layout import plain
 
 # Keywords of MINPACK's, which `curve_fit` takes for its method "lm".
 _IDLE = "factor", "diag", "col_deriv"
@@ -44,6 +45,10 @@ def curve_fit(
     lower, upper = read_box(bounds, size)
     start = _middle(lower, upper) if p0 is None else np.atleast_1d(p0)
     method = method or ("trf" if np.isfinite([lower, upper]).any() else "lm")
+    xdata, ydata, sigma = (
+        plain(data, "The data") if np.ma.isMaskedArray(data) else data
+        for data in (xdata, ydata, sigma)
+    )
     finite = nan_policy is None if check_finite is None else check_finite
     read: Any = np.asarray_chkfinite if finite else np.asarray
     xdata = read(xdata, float) if isinstance(xdata, list | tuple | np.ndarray) else xdata
@@ -137,7 +142,7 @@ def _whitening(sigma: np.ndarray | None, count: int) -> Callable[[Any], Any]:
 def _covariance(fit: Any, absolute_sigma: bool) -> np.ndarray:
     jacobian = fit.jac.toarray() if hasattr(fit.jac, "toarray") else fit.jac
     (count, size), lengths = jacobian.shape, np.linalg.norm(jacobian, axis=0)
-    if lengths.all() and count >= size + (not absolute_sigma):
+    if np.all(lengths > 0) and count >= size + (not absolute_sigma):
         _, values, directions = np.linalg.svd(jacobian / lengths, full_matrices=False)
         if values[-1] > np.finfo(float).eps * values[0]:
             spread = directions / values[:, None] / lengths

@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxcon._fronts.scipy import fit_options
 from jaxcon._fronts.scipy.differences import Differences
-from jaxcon._fronts.scipy.functions import Functions
+from jaxcon._fronts.scipy.functions import Functions, checked
 from jaxcon._fronts.scipy.host import HostFunction
 from jaxcon._fronts.scipy.options import Options
 from jaxcon._fronts.scipy.run import as_monitor, kept, run
@@ -102,7 +102,6 @@ def least_squares(
     differences = Differences(
         lower, upper, 0.0, 0.0 if diff_step is None else np.asarray(diff_step)
     )
-    functions = Functions(start, differences)
     given: list[Any] = []
 
     def residual(x: Any, *args: Any) -> Any:
@@ -116,7 +115,8 @@ def least_squares(
         given[:] = [jac(x, *args, **kwargs or {})]
         return given[0]
 
-    with jax.enable_x64(True):
+    def solve(may_trace: bool) -> scipy.optimize.OptimizeResult:
+        functions = Functions(start, differences, may_trace)
         derivative = jacobian if callable(jac) else None
         function, size = functions.add("fun", residual, derivative, tuple(args))
         host = functions.on_host.get("fun")
@@ -145,9 +145,12 @@ def least_squares(
             solver, flat = flattened(own.traceable(), "linear")
         describe = functools.partial(_describe, evaluate, loss, f_scale, box)
         settled = _Settled(describe, min(ftol or 0.0, _MOST_FTOL))
-        shown = as_monitor(
-            callback, None, lambda x: {"cost": (at := describe(x)).cost, "fun": at.fun}
-        )
+
+        def figures(x: np.ndarray, steps: int) -> dict[str, Any]:
+            at, count = describe(x), steps + 1 if host is None else host.evaluations
+            return {"cost": at.cost, "fun": at.fun, "nfev": count}
+
+        shown = as_monitor(callback, None, figures)
         last: list[SolverState] = []
 
         def stops(state: SolverState) -> bool:
@@ -158,24 +161,32 @@ def least_squares(
         point = describe(np.array(solution.x))
         if solution.success and not stopped:  # The last iterate has been polished since.
             shown(last[0]._replace(iterate=solution.x))
-    interrupted, steps = stopped and not settled.found, int(solution.steps)
-    limited = solution.status == Status.STEP_LIMIT
-    status = 1 if solution.success else 2 if settled.found else 0 if limited else -1
-    status = -2 if interrupted else status
-    messages = {-2: "`callback` raised `StopIteration`.", 2: "No step lowers the cost by `ftol`."}
-    result = scipy.optimize.OptimizeResult(
-        point._asdict(),
-        nfev=steps + 1 if host is None else host.evaluations,
-        njev=None if method == "lm" else steps + 1 if host is None else host.derivatives,
-        status=status,
-        success=status > 0,
-        message=messages.get(status) or solution.message,
-        solution=solution,
-    )
-    del result["foretold"]
-    result.jac = scipy.sparse.csr_array(point.jac) if is_sparse else point.jac
+        interrupted, steps = stopped and not settled.found, int(solution.steps)
+        limited = solution.status == Status.STEP_LIMIT
+        status = 1 if solution.success else 2 if settled.found else 0 if limited else -1
+        status = -2 if interrupted else status
+        messages = {
+            -2: "`callback` raised `StopIteration`.",
+            2: "No step lowers the cost by `ftol`.",
+        }
+        jacobians = steps + 1 if host is None else host.derivatives
+        result = scipy.optimize.OptimizeResult(
+            point._asdict(),
+            nfev=steps + 1 if host is None else host.evaluations,
+            njev=None if method == "lm" and derivative is None else jacobians,
+            status=status,
+            success=status > 0,
+            message=messages.get(status) or solution.message,
+            solution=solution,
+        )
+        del result["foretold"]
+        result.jac = scipy.sparse.csr_array(point.jac) if is_sparse else point.jac
+        return result
+
+    with jax.enable_x64(True):
+        result = checked(solve)
     if verbose:
-        print(solution)
+        print(result.solution)
     return result
 
 

@@ -1,9 +1,10 @@
 """Deciding for each of a script's functions whether JAX traces it or the host runs it."""
 
+import contextlib
 import inspect
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,17 +19,33 @@ from jaxcon._problem.traced import Traced
 from jaxcon._programs.compilation import compiled
 from jaxcon._programs.program import stage
 
+T = TypeVar("T")
 # A traced function is the user's if their values agree this well: far above rounding, even
 # after cancellation, and far below what a swallowed error or fresh noise would give.
 _AGREEMENT = 1e-6
+_BESIDE = 1e-3  # They are compared this share of x to either side too, which shows their scale.
+# How a function that is written for JAX's arrays alone, as with `x.at`, refuses NumPy's.
+_NEEDS_JAX = AttributeError, jax.errors.JAXTypeError, jax.errors.JAXIndexError
+
+
+class NotAsTraced(Exception):
+    """A function that was traced gives other values as NumPy runs it."""
+
+
+def checked(solve: Callable[[bool], T]) -> T:
+    """`solve(may_trace)`; and again with all on the host, if NumPy disputes a traced answer."""
+    with contextlib.suppress(NotAsTraced):
+        return solve(True)
+    return solve(False)
 
 
 class Functions:
     """Those of one solve. `start` is within the bounds. Use it with `jax_enable_x64` set."""
 
-    def __init__(self, start: np.ndarray, differences: Differences) -> None:
-        self.start, self.differences = start, differences
+    def __init__(self, start: np.ndarray, differences: Differences, may_trace: bool) -> None:
+        self.start, self.differences, self.may_trace = start, differences, may_trace
         self.on_host: dict[str, HostFunction] = {}
+        self.traced: dict[str, tuple[HostFunction, Traced, bool]] = {}
 
     def add(
         self, name: str, function: Callable[..., Any], jac: Any, args: tuple[Any, ...]
@@ -50,29 +67,49 @@ class Functions:
         before = state_of((function, args))
         try:
             given = host.start(self.start)
-        except Exception:  # It may be written for JAX's arrays alone, as with `x.at`.
-            value = self._value_when_traced(traced)
-            if value is None or not value.size:
+        except _NEEDS_JAX:
+            own = self._as_traced(traced)
+            if own is None or not (size := len(_evaluate(own, self.start))):
                 raise
-            return traced, len(value)
+            return traced, size
 
         # A NumPy function that counts its calls or logs its points must see every one of them.
         is_pure = before is not None and before == state_of((function, args))
         uses_jax = any(isinstance(leaf, Array) for leaf in jax.tree.leaves(given))
-        value = self._value_when_traced(traced) if is_pure or uses_jax else None
-        expected = host.first_value
-        if value is None or value.shape != expected.shape or not _agree(value, expected, uses_jax):
+        own = self._as_traced(traced) if self.may_trace and (is_pure or uses_jax) else None
+        if own is None or not self._agree(host, own, uses_jax, self.start):
             self.on_host[name] = host
-            return host.traceable(), len(expected)
-        return traced, len(expected)
+            return host.traceable(), len(host.first_value)
+        self.traced[name] = host, own, uses_jax
+        return traced, len(host.first_value)
 
-    def _value_when_traced(self, function: Callable[[Array], Array]) -> np.ndarray | None:
+    def _as_traced(self, function: Callable[[Array], Array]) -> Traced | None:
         try:
             with warnings.catch_warnings(action="ignore"):
                 staged = stage(lambda _, x: function(x), [], self.start, scalars=True)
         except Exception:  # NumPy, pandas and plain Python each refuse a tracer in their own way.
             return None
-        return np.asarray(_evaluate(Traced.of(staged, []), self.start))
+        return Traced.of(staged, [])
+
+    def _agree(self, host: HostFunction, traced: Traced, uses_jax: bool, x: np.ndarray) -> bool:
+        sizes = np.fmax(np.abs(x), np.where(self.start == 0, 1, np.abs(self.start)))
+        move, box = _BESIDE * sizes * np.sin(1 + np.arange(len(x)) ** 2), self.differences
+        points = [x, *np.clip([x + move, x - move], box.lower, box.upper)]
+        found = np.array([_evaluate(traced, point) for point in points])
+        try:
+            with np.errstate(all="ignore"):
+                own = np.array(list(map(host.value, points)))
+        except Exception:  # The solve on the host raises it, if it goes there.
+            return False
+        scale = np.abs(np.nan_to_num(own, posinf=0, neginf=0)).max(axis=0)
+        slack = _AGREEMENT * (scale + uses_jax)  # JAX may have computed in single precision.
+        return found.shape == own.shape and np.allclose(found, own, 0, slack, equal_nan=True)
+
+    def confirm(self, *points: Any) -> None:
+        """A tracer can make a function take another path, as into an `except`, at any point."""
+        for x in (np.array(point) for point in points if np.isfinite(point).all()):
+            if not all(self._agree(*own, x) for own in self.traced.values()):
+                raise NotAsTraced
 
     def raise_any_error(self) -> None:
         for host in self.on_host.values():
@@ -83,12 +120,6 @@ class Functions:
 @compiled
 def _evaluate(function: Traced, x: Any) -> Array:
     return function(x)
-
-
-def _agree(traced: np.ndarray, own: np.ndarray, uses_jax: bool) -> bool:
-    """Near zero there is no scale to go by, and a value may be all rounding."""
-    slack = _AGREEMENT if uses_jax else _AGREEMENT**2
-    return np.allclose(traced, own, rtol=_AGREEMENT, atol=slack, equal_nan=True)
 
 
 def _forget_single_precision(source: Any) -> None:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
@@ -10,7 +11,7 @@ from jax import Array
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
 from jaxcon._fronts.scipy.functions import Functions
-from jaxcon._problem.solution import Multipliers
+from jaxcon._problem.solution import Multipliers, Solution
 
 _SIDES = ("from below", "from above")
 
@@ -83,6 +84,22 @@ class Constraints:
         ]
         parts += [found.inequality[name] for name in sides if name in found.inequality]
         return np.concatenate([np.zeros(0), *parts])
+
+    def each_at(self, solution: Solution, has_bounds: bool) -> dict[str, list[Any]]:
+        """The `constr`, `jac` and `v` of trust-constr: for each constraint, and then the bounds."""
+        x, found, parts = solution.x, solution.multipliers, []
+        for name, (function, lower, upper) in self.ranges.items():
+            pulls = np.zeros(len(lower))
+            pulls[lower == upper] = found.equality.get(name, 0)
+            for side, sign, limit in zip(_SIDES, (-1, 1), (lower, upper), strict=True):
+                own = found.inequality.get(f"{name} {side}", 0)
+                pulls[np.isfinite(limit) & (lower < upper)] += sign * np.asarray(own)
+            parts.append((np.array(function(x)), np.array(jax.jacrev(function)(x)), pulls))
+        if has_bounds:
+            parts.append(
+                (np.array(x), scipy.sparse.eye(len(x)), np.array(found.upper - found.lower))
+            )
+        return {key: [own[i] for own in parts] for i, key in enumerate(("constr", "jac", "v"))}
 
 
 def _read(name: str, constraint: Any, functions: Functions) -> _Range:

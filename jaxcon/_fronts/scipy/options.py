@@ -18,7 +18,7 @@ _METHODS = (
 # Those that say only how SciPy's own methods work.
 _IDLE_OPTIONS = {
     *("iprint", "workers", "xtol", "xatol", "fatol", "xrtol", "barrier_tol", "sparse_jacobian"),
-    *("initial_constr_penalty", "initial_tr_radius", "initial_barrier_parameter", "return_all"),
+    *("initial_constr_penalty", "initial_tr_radius", "initial_barrier_parameter"),
     *("initial_barrier_tolerance", "factorization_method", "initial_simplex", "adaptive", "direc"),
     *("norm", "c1", "c2", "hess_inv0", "maxcor", "maxls", "scale", "offset", "mesg_num", "maxCGit"),
     *("eta", "stepmx", "accuracy", "minfev", "rescale", "rhobeg", "tol", "catol", "f_target"),
@@ -44,6 +44,7 @@ class Options(NamedTuple):
     max_steps: int | None
     max_calls: float
     display: bool
+    return_all: bool
     least_steps: tuple[Any, Any]  # Of finite differences: absolute, and relative.
     compile: Compile
 
@@ -63,6 +64,7 @@ class Options(NamedTuple):
             max_steps=None if max_steps in (None, np.inf) else int(max_steps),
             max_calls=min(options.pop("maxfev", np.inf), options.pop("maxfun", np.inf)),
             display=any([options.pop("disp", False), options.pop("verbose", False)]),
+            return_all=bool(options.pop("return_all", False)),
             least_steps=(options.pop("eps", 0.0), options.pop("finite_diff_rel_step", 0.0)),
             compile=check_compile(options.pop("compile", "auto")),
         )
@@ -71,15 +73,14 @@ class Options(NamedTuple):
             warnings.warn(message, OptimizeWarning, stacklevel=3)
         return found
 
-    def exit_code(self, success: bool, status: Status, interrupted: bool) -> int:
-        """SLSQP's, trust-constr's, or the 0, 1 and 2 that most of the other methods share."""
-        is_trust, limited = self.method == "trust-constr", status == Status.STEP_LIMIT
-        if interrupted:
-            return 3 if is_trust else 99
-        if success:
-            return 1 if is_trust else 0
-        if is_trust and limited:
-            return 0
-        if is_trust or self.method in (None, "slsqp"):
-            return _SLSQP_CODES.get(status, 8)
-        return 1 if limited else 2
+
+def exit_code(method: str, success: bool, status: Status, interrupted: bool) -> int:
+    """SLSQP's, trust-constr's, or the 0, 1 and 2 that most of the other methods share."""
+    is_trust, limited = method == "trust-constr", status == Status.STEP_LIMIT
+    if interrupted:
+        return 3 if is_trust else 99
+    if success or (is_trust and limited):
+        return int(is_trust and success)
+    if is_trust or method == "slsqp":
+        return _SLSQP_CODES.get(status, 8)
+    return 1 if limited else 2

@@ -76,13 +76,15 @@ def run(
     problem = dataclasses.replace(problem, hessian_model=model)
     if not smoothed:  # A Newton step on one side of a kink would leave it.
         solution = _within_noise(polish(solver, problem, solution), functions)
-    return Outcome(_without_residue(problem, solution), problem, interrupted)
+    solution = _without_residue(problem, solution)
+    functions.confirm(solution.x, *[state.iterate] * (not solution.success))
+    return Outcome(solution, problem, interrupted)
 
 
 def as_monitor(
     callback: Callable[..., Any] | None,
     method: str | None,
-    figures: Callable[[np.ndarray], dict[str, Any]],
+    figures: Callable[[np.ndarray, int], dict[str, Any]],
 ) -> Callable[[SolverState], bool]:
     """A function that shows the callback a state, and returns whether it asks to stop."""
     if callback is None:
@@ -95,7 +97,7 @@ def as_monitor(
     def stops(state: SolverState) -> bool:
         x, iterations = np.array(state.iterate), max(int(state.steps), 1)
         result = scipy.optimize.OptimizeResult(
-            figures(x),
+            figures(x, iterations),
             x=x,
             nit=iterations,
             niter=iterations,

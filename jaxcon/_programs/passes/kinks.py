@@ -93,7 +93,7 @@ def _marked(body: Body) -> Kinked:
 def _site(operation: Operation, differentiated: set[Operation]) -> Site:
     shape = operation.outputs[0].shape
     if operation.name == "jit" and operation.varies:  # All others have been opened.
-        return Site(shape, "interp")
+        return Site((2, *shape), "interp")
     if (kind := _kind(operation)) in (
         "sort",
         "top_k",

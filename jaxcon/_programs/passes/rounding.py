@@ -79,8 +79,12 @@ def _where(widths: Array, a: Array, b: Array, which: Array, no: Array, yes: Arra
     )
 
 
-def interpolation(width: Array, value: Array, table: Table) -> Smoothed:
-    """A table is a line plus a multiple of |x - knot| for each knot. A jump is left as it is."""
+def interpolation(widths: Array, value: Array, table: Table) -> Smoothed:
+    """A table is a line plus a multiple of |x - knot| for each knot. A jump is left as it is.
+
+    The first width is for the knots where it bends up, and the second for the others.
+    """
+    width = widths[0]
     x, knots, values, left, right = jax.tree.map(lambda part: part.astype(width.dtype), table)
     spans, ends = jnp.diff(knots), [(0, 0)] * width.ndim + [(1, 1)]
     bends = jnp.diff(jnp.pad(ratio(jnp.diff(values), spans), ends))
@@ -92,7 +96,9 @@ def interpolation(width: Array, value: Array, table: Table) -> Smoothed:
     # On a knot, `interp` takes the slope to the right of it; on the last, that to the left.
     beyond = jnp.where(index == index[-1], offsets > 0, offsets >= 0)
     distances = jnp.where(beyond, offsets, -offsets)
-    value += jnp.sum(bends * _rounding(distances, width[..., None]), axis=-1) / 2
+    value += (
+        jnp.sum(bends * _rounding(distances, jnp.where(bends > 0, *widths[..., None])), axis=-1) / 2
+    )
     return Smoothed(value, x[..., 0], jnp.min(jnp.where(bends != 0, distances, jnp.inf), axis=-1))
 
 

@@ -82,7 +82,7 @@ def _kink(
         found = interpolation(width, operation.bind(*operands)[0], Table.of(operation, operands))
     else:
         found = RULES[site.kind](width, *operands, **operation.params)
-    rows = [Reading(found.argument, found.distance)]
+    rows = [Reading(found.argument, found.distance)] * (1 + (site.kind == "interp"))
     if found.difference is not None:
         rows.append(Reading(found.argument, jnp.inf, found.difference, is_choice=1))
     shape = site.shape[len(rows) - 1 :]

@@ -11,7 +11,13 @@ from jaxcon._problem.optimality import Tolerance
 from jaxcon._problem.scaling import Units, natural_units
 from jaxcon._problem.status import Status, first_of
 from jaxcon._solvers.nonsmooth.subproblem import Subproblem
-from jaxcon._solvers.nonsmooth.widths import Certificate, no_widths, survey, with_widths
+from jaxcon._solvers.nonsmooth.widths import (
+    Certificate,
+    no_widths,
+    only_valleys,
+    survey,
+    with_widths,
+)
 from jaxcon._solvers.protocol import Report
 
 # A level is a kink's width as a share of its argument's change. With these two, a stage takes about
@@ -128,7 +134,8 @@ class Stage(NamedTuple):
         sizes = jnp.maximum(jnp.abs(x), self.shrinkage * self.least)
         seen = survey(with_widths(problem, sub.widths).prepared(), x, sizes, level=sub.level)
         changes = Units(sizes, seen.objective, seen.rows)
-        return self._replace(subproblem=sub._replace(units=changes, widths=sub.level * seen.kinks))
+        widths = only_valleys(problem, x, sub.level * seen.kinks, sub.estimates)
+        return self._replace(subproblem=sub._replace(units=changes, widths=widths))
 
     def answer(
         self, problem: FlatProblem, x: Array, solution: Array, rounded: Array, multipliers: Array

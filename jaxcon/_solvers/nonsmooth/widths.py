@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcon._arrays import Scalar, concatenate, finite_or, ratio, scatter_pattern, varying_like
+from jaxcon._arrays import Scalar, concatenate, dot, finite_or, ratio, scatter_pattern, varying_like
 from jaxcon._problem.flat import FlatProblem
 from jaxcon._problem.traced import Traced
 from jaxcon._programs.passes.smoothing import Reading
@@ -17,6 +17,7 @@ from jaxcon._programs.program import Program
 # Arguments are compared over moves of this share of each variable's size. They go both ways, as
 # a function may be flat on one side, in several directions, as the terms of one can cancel.
 _MOVE, _NUM_DIRECTIONS = 0.05, 2
+_RIDGE = 1e-6  # The share of its width that a ridge keeps, since a norm at zero needs some.
 
 
 class Survey(NamedTuple):
@@ -55,6 +56,22 @@ def with_widths(problem: FlatProblem, widths: Array) -> FlatProblem:
         own, widths = jnp.split(widths, [function.program.num_widths])
         changed[name] = dataclasses.replace(function, widths=varying_like(own, function.widths))
     return dataclasses.replace(problem, element_data=None, **changed)  # type: ignore[arg-type]
+
+
+def only_valleys(problem: FlatProblem, x: Array, widths: Array, multipliers: Array) -> Array:
+    """The widths, all but closed where rounding lowers the Lagrangian. Such a kink is a ridge.
+
+    No minimum lies on one, but a bound can hold x there against the mean of its two slopes.
+    """
+
+    def lagrangian(widths: Array) -> Array:
+        smooth = with_widths(problem, widths)
+        return smooth.smooth_objective(x) + dot(weights, smooth.constraints(x))
+
+    if problem.is_adapted or not problem.has_bounds + problem.num_rows:
+        return widths
+    weights = jnp.where(problem.is_equality, 0, multipliers)  # An equality's may change its sign.
+    return jnp.where(widths * jax.grad(lagrangian)(widths) < 0, _RIDGE * widths, widths)
 
 
 def survey(

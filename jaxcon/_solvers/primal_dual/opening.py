@@ -99,6 +99,9 @@ def open_attempt(
     near = jnp.clip(_WARM_SHARE * error, view.by_precision(_LEAST_WARM_BARRIER), BARRIER)
     phase = (turn(view, state.attempt.restarts, settings) % _CYCLE).astype(x.dtype)
     barrier = jnp.where(warm, near, settings.first_barrier * _BARRIER_FACTOR**phase)
+    # Among bounds alone, a first attempt feels none until one blocks a step: see `next_barrier`.
+    unfelt = state.attempt.is_first & ~warm & view.starts_freely
+    barrier = jnp.where(unfelt, view.by_precision(_LEAST_WARM_BARRIER), barrier)
     # The penalty must exceed the norm of all the duals, where the precision leaves room for that.
     bold = (state.attempt.is_first & settings.adaptive).astype(x.dtype)
     dual = jnp.maximum(1, bold * _DUAL_SHARE * finite_or(largest(point.gradient), 1.0))
@@ -115,6 +118,8 @@ def open_attempt(
     margin = jnp.where(
         warm, jnp.minimum(margin, barrier / jnp.maximum(duals, barrier**0.5)), margin
     )
+    given = view.join(x - view.lower, view.upper - x, problem.zeros(view.num_slacks))
+    margin = jnp.where(unfelt & (given > _PUSH * margin), jnp.minimum(margin, given), margin)
     above_lower, below_upper, least_slack = view.split(view.masked(margin))
     inside = jnp.clip(x, view.lower + above_lower, view.upper - below_upper)
     constraints = finite_or(
@@ -123,7 +128,7 @@ def open_attempt(
     slacks = jnp.maximum(-view.inequalities(constraints), least_slack)
     gaps = view.join(inside - view.lower, view.upper - inside, slacks)
     gaps = view.masked(jnp.maximum(gaps, margin), 1.0)
-    cold_duals = jnp.minimum(dual, _MOST_PRODUCT / gaps)
+    cold_duals = jnp.where(unfelt, barrier / gaps, jnp.minimum(dual, _MOST_PRODUCT / gaps))
 
     zero = problem.zeros()
     iterate = select(

@@ -127,6 +127,11 @@ class Scaled:
     def num_gaps(self) -> Array:
         return jnp.sum(self.present.astype(self.lower.dtype))
 
+    @property
+    def starts_freely(self) -> bool:
+        """Whether the barrier waits for a bound to be met, lest it pull x out of its basin."""
+        return self.problem.has_bounds and not self.problem.num_rows
+
     def by_precision(self, pair: tuple[float, float]) -> float:
         """The first in double precision, and the second in single."""
         return pair[0 if is_double(self.lower) else 1]

@@ -51,7 +51,12 @@ class Events(NamedTuple):
 
 
 def distrusts_units(view: Scaled, attempt: Attempt, settings: Settings) -> Array:
-    """Whether the next attempt ignores the user's units: after a feasible stall, and in turns."""
+    """Whether the next attempt ignores the user's units: after a feasible stall, and in turns.
+
+    With no rows, or in a fit, it always does. Only rows are hard to size from one point.
+    """
+    if not view.problem.num_rows or view.problem.squares is not None:
+        return jnp.asarray(True)
     stalled = attempt.mark[0] <= _NEARLY_FEASIBLE * settings.tolerance.accept
     number = turn(view, attempt.restarts, settings)
     return stalled | ((number > 0) & (number % 2 == 0))

@@ -23,6 +23,7 @@ _REFINEMENT, _LEAST_BARRIER_EXPONENT = 1e-2, 2.5
 # A gap to a bound or an inequality is wide from the first of these. If an uphill step grows wide
 # gaps by relative amounts that sum to the second, the barrier is multiplied by the third.
 _WIDE, _WIDENING, _UPHILL_CUT = 10.0, 0.5, 0.1
+_BLOCKED_SHARE = 0.1  # Of a blocked step's gain, that the barrier on all gaps is then worth.
 # Multipliers become the reference when the violation has fallen to this share since they last
 # did, or to this share of the barrier, as in an augmented Lagrangian method.
 _IMPROVED, _FEASIBLE_ENOUGH = 0.9, 0.1
@@ -150,13 +151,18 @@ def steered_penalty(
 def next_barrier(sub: Subproblem, outcome: Outcome, floor: Array, feasible: Array) -> Array:
     """Lower, if the objective rose by less than the barrier term fell on gaps that were wide.
 
-    More such steps would lead x away from any minimum, to infinity or to a pole of a row.
+    More such steps would lead x away from any minimum, to infinity or to a pole of a row. One that
+    has waited for a bound rises once that blocks a step, or each further bound would cost steps.
     """
     barrier, before, after = sub.weights.barrier, sub.iterate, outcome.iterate
     widening = jnp.sum(jnp.where(before.gaps > _WIDE, after.gaps / before.gaps - 1, 0))
     rise = dot(sub.point.gradient, after.x - before.x)
     uphill = feasible & (widening > _WIDENING) & (rise > 0) & (rise < barrier * widening)
-    return jnp.where(uphill & (barrier > floor), _UPHILL_CUT * barrier, barrier)
+    barrier = jnp.where(uphill & (barrier > floor), _UPHILL_CUT * barrier, barrier)
+    if not sub.view.starts_freely:
+        return barrier
+    needed = _BLOCKED_SHARE * outcome.fall / sub.view.num_gaps
+    return jnp.where(is_blocked(outcome), jnp.fmax(barrier, needed), barrier)
 
 
 def next_damping(damping: Array, newton: Direction, outcome: Outcome) -> Array:
