@@ -20,9 +20,9 @@ from jaxcon._problem.mending import limited, mended, on_mesh_of, with_arguments
 from jaxcon._problem.per_example import has_per_example, jacobian_rows
 from jaxcon._problem.problem import AdaptedProblem, Function, Problem, SmoothedProblem
 from jaxcon._problem.squares import Residual, Squares, WithAux, objective_of
-from jaxcon._problem.traced import FitData, call_user, full_precision
+from jaxcon._problem.traced import FitData, call_user
 from jaxcon._programs.compilation import Origin, compiled
-from jaxcon._programs.program import Staged, only_outputs, stage
+from jaxcon._programs.program import Staged, full_precision, only_outputs, stage
 
 # As in other solvers, a bound this many times as far as 1 or the start plays no part in the
 # iteration. The answer is still tested against it.

@@ -10,7 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcon._arrays import PyTree
+from jaxcon._arrays import PyTree, epsilon, while_loop
+from jaxcon._linalg.matrix import product
 from jaxcon._problem.layout import Layout
 from jaxcon._problem.traced import STATIC, Traced
 from jaxcon._programs.passes.affine import is_affine
@@ -79,6 +80,24 @@ class Squares:
         """The weights of the squares that touch the loss at these residuals."""
         total = functools.partial(_total, self.loss, self.weights, self.scale)
         return 2 * jax.grad(total)(residuals**2)
+
+    def is_on_plateau(self, x: Array, start: Array, wanted: Array) -> Array:
+        """Whether some term has saturated on its way from the start, as a decay or a peak can.
+
+        Its parameters then outnumber the residuals that still feel them, which breaks Hall's
+        condition for a Jacobian of full rank. A way down may lie below rounding.
+        """
+
+        def look(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            is_first = carry[0] == 0
+            slopes = jnp.abs(jax.jacfwd(self.present)(jnp.where(is_first, x, start)))
+            # A Hessian holds their squares. At the start, any dependence counts.
+            felt = (slopes > is_first * epsilon(x) ** 0.5 * slopes.max(axis=0)).astype(x.dtype)
+            shared, counts = product(felt.T, felt), felt.sum(axis=0)
+            crowded = jnp.any(jnp.sum((shared == counts) & (counts > 0), axis=1) > counts)
+            return carry[0] + 1, crowded == is_first
+
+        return while_loop(lambda c: c[1] & (c[0] < 2), look, (jnp.int32(0), wanted), self, x)[1]
 
 
 def _total(loss: str, weights: Array, scale: Array, squares: Array) -> Array:

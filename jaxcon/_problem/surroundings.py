@@ -70,9 +70,7 @@ class Evaluation(NamedTuple):
 
 class Findings(NamedTuple):
     diverges: Array  # The objective goes on falling, to a pole or as x runs to infinity.
-    stranded: (
-        Array  # The point is above the start; or at no bottom, on a slope too faint to follow.
-    )
+    stranded: Array  # The point is above the start, or on a slope too faint to follow.
 
 
 class _Reading(NamedTuple):

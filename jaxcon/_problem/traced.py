@@ -2,13 +2,12 @@
 
 import dataclasses
 from collections.abc import Callable
-from contextlib import AbstractContextManager
 from typing import Any, NamedTuple
 
 import jax
 from jax import Array
 
-from jaxcon._programs.program import Program, Staged, setting
+from jaxcon._programs.program import Program, Staged, full_precision
 
 # Marks a field of a plain dataclass. Those are made at each call, and a module is slow to make.
 STATIC = {"static": True}
@@ -54,11 +53,6 @@ class Traced:
 
     def __call__(self, *inputs: Array) -> Array:
         return self.program(self.data, *inputs)
-
-
-def full_precision() -> AbstractContextManager[Any]:
-    """Products in full float32, where an accelerator would use TF32, unless the user has chosen."""
-    return jax.default_matmul_precision(setting("jax_default_matmul_precision") or "highest")
 
 
 def call_user(name: str, function: Callable[..., Any], *inputs: Any) -> Any:

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxcon._platform import for_cpu, is_outermost, is_staging, outermost_jit
 from jaxcon._programs.interpreter.call import Interpretation
-from jaxcon._programs.program import setting
+from jaxcon._programs.program import own_settings, setting
 from jaxcon._programs.values import Value
 
 T = TypeVar("T")
@@ -139,6 +139,7 @@ def _new_executable(
     for key in {*orphans[:-_MOST_ORPHANS], *list(_executables)[:-_MOST_EXECUTABLES]}:
         del _executables[key]
 
+    @own_settings()
     def of_arrays(*arrays: Any) -> Any:
         supply = iter(arrays)
         return function(*structure.unflatten(next(supply) if s is None else s[0] for s in static))

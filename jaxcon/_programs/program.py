@@ -1,7 +1,8 @@
 """A traced function with its data taken out, so that equal computations compare equal."""
 
+import contextlib
 import functools
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -19,6 +20,18 @@ RECENT = 32
 def setting(name: str) -> Any:
     """One of JAX's settings, as this thread sees it."""
     return getattr(jax.config, name)
+
+
+def full_precision() -> contextlib.AbstractContextManager[Any]:
+    """Products in full float32, where an accelerator would use TF32, unless the user has chosen."""
+    return jax.default_matmul_precision(setting("jax_default_matmul_precision") or "highest")
+
+
+@contextlib.contextmanager
+def own_settings() -> Iterator[None]:
+    """For all that traces a solve, in which JAX also traces a user's rules for derivatives."""
+    with jax.numpy_rank_promotion("allow"), full_precision():
+        yield
 
 
 class Program:
@@ -101,10 +114,11 @@ def stage(
 ) -> Staged:
     """Trace `function(arguments, *inputs)`. With `scalars`, its Python floats become data too."""
     closed = jax.make_jaxpr(lambda *given: function(*given))(list(arguments), *inputs)
-    if any(isinstance(constant, jax.Ref) for constant in closed.consts):
-        closed = _with_refs_read(closed)
     jaxpr, constants = closed.jaxpr, list(closed.consts)
     eqns, variables = list(jaxpr.eqns), list(jaxpr.constvars)
+    if any(isinstance(constant, jax.Ref) for constant in constants):
+        eqns, variables, constants = _with_refs_read(eqns, variables, constants)
+        jaxpr = jaxpr.replace(eqns=eqns, effects={e for eqn in eqns for e in eqn.effects})
     used = list(range(len(arguments)))
     if not jaxpr.effects:  # Effects can name inputs by their position.
         read = {id(atom) for eqn in eqns for atom in eqn.invars} | set(map(id, jaxpr.outvars))
@@ -116,17 +130,18 @@ def stage(
     return Staged(Program(opened), constants, used)
 
 
-def _with_refs_read(closed: Any) -> Any:
-    """With the present values of the mutable arrays that it closes over, as data."""
-    if any(type(effect).__name__ in ("WriteEffect", "AccumEffect") for effect in closed.effects):
-        raise TypeError("A function writes to a `jax.Ref`. A solve needs functions that only read.")
-    values = [(c[...], True) if isinstance(c, jax.Ref) else (c, False) for c in closed.consts]
-
-    def function(*inputs: Any) -> list[Any]:
-        own = [jax.new_ref(value) if is_ref else value for value, is_ref in values]
-        return jax.core.eval_jaxpr(closed.jaxpr, own, *inputs)
-
-    return jax.make_jaxpr(function)(*closed.in_avals)
+def _with_refs_read(eqns: list[Any], variables: list[Any], values: list[Any]) -> tuple[Any, ...]:
+    """With what it reads from the mutable arrays that it closes over as data, in their place."""
+    known, kept = dict(zip(variables, values, strict=True)), []
+    refs = {id(own): known.pop(own) for own in variables if isinstance(known[own], jax.Ref)}
+    for eqn in eqns:
+        if not any(id(atom) in refs for atom in eqn.invars):
+            kept.append(eqn)
+        elif eqn.primitive.name == "get" and len(eqn.invars) == 1:
+            known[eqn.outvars[0]] = eqn.primitive.bind(refs[id(eqn.invars[0])], **eqn.params)
+        else:
+            raise TypeError("A function may only read a `jax.Ref`, as `ref[...]`, outside a `jit`.")
+    return kept, list(known), list(known.values())
 
 
 def _without_scalars(eqn: core.JaxprEqn, variables: list[Any], values: list[Any]) -> core.JaxprEqn:

@@ -12,6 +12,7 @@ from jaxcon._linalg.cholesky import UNROLLED_IN_BATCH
 from jaxcon._platform import for_cpu, inlines_loops, on_one_cpu
 from jaxcon._problem.flat import FlatProblem
 from jaxcon._programs.passes.lanes_last import map_lanes_last
+from jaxcon._programs.program import own_settings
 
 # A chunk is sized to stay in the cache. But a band's loops need many members to be worth starting.
 _DENSE_ENTRIES, _BAND_ENTRIES, _SPARSE_ENTRIES = 2**17, 2**16, 2**20
@@ -70,6 +71,7 @@ def in_lanes(function: Callable[..., PyTree], problem: FlatProblem) -> Callable[
     mapped, most = jax.custom_batching.custom_vmap(function), most_whole(problem)
 
     @mapped.def_vmap
+    @own_settings()
     def batched(size: int, flags: PyTree, *inputs: PyTree) -> tuple[PyTree, PyTree]:
         flags = tuple(flags)
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcon._arrays import PyTree, Scalar, largest, scatter_pattern, select, while_loop
+from jaxcon._arrays import PyTree, Scalar, epsilon, largest, scatter_pattern, select, while_loop
 from jaxcon._problem.componentwise import first_order_error, with_relative_error
 from jaxcon._problem.flat import FlatProblem
 from jaxcon._problem.optimality import Residuals, Tolerance, bound_multipliers, residuals
@@ -136,7 +136,11 @@ def _assess(
     else:
         error = first_order_error(problem, x, multipliers, gradient, units, tolerance)
     if problem.squares is not None:  # It has a floor, even if no finite x reaches that.
-        findings = Findings(jnp.asarray(False), findings.diverges | findings.stranded)
+        stranded = findings.diverges | findings.stranded
+        if problem.storage == "dense" and not (problem.num_rows or problem.squares.is_linear):
+            inexact = objective > epsilon(x) * units.objective
+            stranded |= problem.squares.is_on_plateau(x, problem.x0, inexact)
+        findings = Findings(jnp.asarray(False), stranded)
     error = jnp.where(findings.diverges | findings.stranded, jnp.inf, error)
     status = _revised(status, findings, measured.error <= tolerance.accept)
     measured = with_relative_error(measured, jnp.where(noisy, 0, error), tolerance)

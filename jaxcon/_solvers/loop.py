@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxcon._arrays import PyTree, select, take, while_loop
 from jaxcon._programs.passes.lanes_last import map_lanes_last
+from jaxcon._programs.program import own_settings
 from jaxcon._solvers.driver import SolverState
 from jaxcon._solvers.progress import Progress
 
@@ -49,6 +50,7 @@ def run(
     solve = jax.custom_batching.custom_vmap(alone)
 
     @solve.def_vmap
+    @own_settings()
     def batched(
         size: int, is_batched: PyTree, data: PyTree, states: SolverState
     ) -> tuple[SolverState, SolverState]:

@@ -61,9 +61,7 @@ class Budget(NamedTuple):
 
     steps: Array
     max_steps: int
-    live: (
-        Array  # False for a finished member of a batch: its inner loops must not hold up the rest.
-    )
+    live: Array  # False for a finished member of a batch, which must not hold up the rest.
 
 
 # Measures the current iterate, and then steps from it.

@@ -18,6 +18,7 @@ from jaxcon._arrays import concatenate
 from jaxcon._problem.flat import FlatProblem
 from jaxcon._problem.optimality import one_sided_gradients
 from jaxcon._problem.scaling import Units
+from jaxcon._programs.program import own_settings
 from jaxcon._solvers.conclusion import Point
 from jaxcon._solvers.differentiation.sensitivity import Sensitivity, Solve
 from jaxcon._steps.active_set import Active, conditions, spring_forces
@@ -54,6 +55,7 @@ def attach_derivatives(
     return point
 
 
+@own_settings()
 def _rule(
     failed: float, primals: tuple[Any, ...], tangents: tuple[Any, ...]
 ) -> tuple[Point, Point]:

@@ -163,6 +163,8 @@ def supervise(
         multipliers=jnp.where(gave_up, 0, report.multipliers),
     )
     outgrown = jnp.any((view.units.variables < 1) & (jnp.abs(old.x) > _OUTGROWN))
+    # So does a gradient that has outgrown its own, and lets a point pass beyond a row.
+    outgrown |= events.unresolved & (violation > 0) & (largest(point.gradient) > _OUTGROWN**2)
     return select(abandon | halted | outgrown, restarted, stepped._replace(attempt=attempt)), report
 
 
