@@ -8,6 +8,7 @@ from types import ModuleType
 
 from jaxcon import optim, papers, steps
 from jaxcon._compat.names import keep_old_names
+from jaxcon._fronts.batched import batched
 from jaxcon._fronts.feasibility.front import find_feasible
 from jaxcon._fronts.fitting.front import least_squares
 from jaxcon._fronts.minimize import minimize
@@ -25,7 +26,7 @@ from jaxcon._solvers.lbfgs.solver import ProjectedLBFGS
 from jaxcon._solvers.primal_dual.solver import PrimalDual
 from jaxcon._solvers.proximal_gradient import ProximalGradient
 from jaxcon._steps.regularizers import L1, ElasticNet, GroupLasso, NuclearNorm, Regularizer
-from jaxcon._steps.spectral_ball import SpectralBall
+from jaxcon._steps.spectral_sets import PositiveSemidefinite, SpectralBall
 
 __version__ = "0.4.0"
 
@@ -37,6 +38,7 @@ __all__ = [
     "ElasticNet",
     "GroupLasso",
     "NuclearNorm",
+    "PositiveSemidefinite",
     "PrimalDual",
     "Problem",
     "ProjectedLBFGS",
@@ -47,6 +49,7 @@ __all__ = [
     "SpectralBall",
     "Status",
     "VectorProblem",
+    "batched",
     "between",
     "find_feasible",
     "least_squares",

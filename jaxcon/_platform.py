@@ -1,6 +1,7 @@
 """Where the code that is being traced will run, and under which of JAX's transformations."""
 
 import functools
+import os
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Any
@@ -81,8 +82,13 @@ def inlines_loops() -> bool:
 
 
 def on_one_device() -> bool:
-    """A mesh of one device types its arrays as one of several does."""
-    return jax.device_count() == 1 and jax.sharding.get_abstract_mesh().empty
+    """Whether a batch is whole here: there is no mesh, or this is inside a `shard_map`."""
+    mesh = jax.sharding.get_abstract_mesh()
+    return not (mesh.explicit_axes or mesh.auto_axes)
+
+
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def on_one_cpu() -> bool:

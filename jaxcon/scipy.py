@@ -46,7 +46,7 @@ def minimize(
     callback: Callable[..., Any] | None = None,
     options: Mapping[str, Any] | None = None,
 ) -> scipy.optimize.OptimizeResult:
-    """Minimise with `PrimalDual`, taking SciPy's arguments and returning its `OptimizeResult`.
+    """Minimise as jaxcon does, taking SciPy's arguments and returning its `OptimizeResult`.
 
     Like SciPy, it works in float64 and reads closed-over values afresh. A function that JAX can
     trace gets autodiff. Any other runs on the host, with its `jac` or finite differences and a BFGS
@@ -94,9 +94,9 @@ def minimize(
         rows = Constraints(constraints, functions)
         if functions.on_host:
             warnings.warn(_advice(functions), scipy.optimize.OptimizeWarning, stacklevel=4)
-        solver = PrimalDual(settings.tol, hessian="bfgs" if functions.on_host else "exact")
+        newton = PrimalDual(settings.tol, hessian="bfgs" if functions.on_host else "exact")
         problem = Problem(objective, x0, (), rows.equality, rows.inequality, box)
-        solver, flat = dispatch.flattened(solver, problem)
+        solver, flat, choice = dispatch.chosen(newton, problem)
         flat = kept(flat)
         shown = as_monitor(callback, settings.method, lambda x, _: {"fun": float(_value(flat, x))})
 
@@ -106,7 +106,7 @@ def minimize(
 
         solution, flat, interrupted = run(solver, flat, functions, settings, stops)
         derivatives = _on_host(functions) or dispatch.derivatives_used(solver, flat)
-        solution = dataclasses.replace(solution, derivatives=derivatives)
+        solution = dataclasses.replace(solution, derivatives=derivatives, method=choice)
         name = settings.method or ("slsqp" if flat.num_rows else "l-bfgs-b" if box else "bfgs")
         result = _result(solution, functions, name, interrupted)
         result.update(multipliers=rows.multipliers(solution.multipliers))

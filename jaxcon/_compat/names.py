@@ -12,7 +12,7 @@ _MODULES = {
     "_solvers.adic_iteration": "_solvers.published.adic",
     "_solvers.primal_dual.paper": "_solvers.published.primal_dual",
     "_solvers.projected_lbfgs": "_solvers.lbfgs.solver",
-    "_spectral_ball": "_steps.spectral_ball",
+    "_spectral_ball": "_steps.spectral_sets",
     "_status": "_problem.status",
     "_steps.tangential": "_steps.secant",
     "optim._adagrad": "_compat.states",

@@ -1,11 +1,13 @@
 """The front door."""
 
 import dataclasses
+import functools
 import math
 from typing import Any, NamedTuple
 
 import equinox as eqx
 from jax import Array, lax
+from jax.core import Tracer
 
 from jaxcon._arrays import PyTree
 from jaxcon._platform import is_staging
@@ -22,6 +24,7 @@ from jaxcon._problem.solution import (
 )
 from jaxcon._problem.squares import WithAux
 from jaxcon._problem.status import Status, has
+from jaxcon._problem.storage import is_too_large
 from jaxcon._programs.compilation import compiled
 from jaxcon._solvers import loop
 from jaxcon._solvers.adic import ADIC
@@ -110,8 +113,8 @@ def minimize(
         regularizer: A convex nonsmooth term, such as `L1(weight)`.
         gradient: `gradient(x, key, *args)`, an oracle for ∇f that may be noisy.
         key: The random key that the oracle's keys come from.
-        solver: None picks `PrimalDual()`; or with a regulariser or an oracle, the iteration of
-            `ProjectedLBFGS` on a dense Jacobian.
+        solver: None picks `PrimalDual()`; or `ProjectedLBFGS()` with a regulariser or an oracle,
+            or where a Hessian would be too costly, which `solution.method` then says.
         max_steps: None is the solver's own limit.
         warm_start: An earlier `Solution`, whose point and multipliers replace x0.
         history: Whether to record each iteration in `solution.history`.
@@ -140,9 +143,8 @@ def minimize(
         >>> print(solution.x.round(3))
         [-1. -1.]
     """
-    if solver is None:
-        first_order = ProximalGradient if regularizer is not None else ADIC
-        solver = PrimalDual() if regularizer is None and gradient is None else first_order()
+    if solver is None and not (regularizer is None and gradient is None):
+        solver = ADIC() if regularizer is None else ProximalGradient()
     if has_aux:
         if not callable(objective):
             raise TypeError("`has_aux=True` needs an `objective` that returns (value, aux).")
@@ -151,8 +153,16 @@ def minimize(
         objective, x0, args, equality, inequality, bounds, regularizer, gradient, key, sparsity
     )
     options = Options(max_steps, throw, failed_derivative, chunk_size, history, progress)
-    solver = with_tol(solver, tol)
-    return solve(problem, solver, options, warm_start, smoothing=smoothing, compile=compile)[1]
+    newton = with_tol(PrimalDual() if solver is None else solver, tol)
+    run = functools.partial(solve, problem, newton, smoothing=smoothing, compile=compile)
+    if solver is not None:
+        return run(options, warm_start)[1]
+    flat, solution = run(options._replace(throw=throw and is_staging()), warm_start, chooses=True)
+    # Where gradients alone have failed, Newton's method may still be worth its cost.
+    failed = solution.method and not isinstance(solution.success, Tracer) and not solution.success
+    if failed and max_steps is None and flat.has_hessian and not is_too_large(flat):
+        solution = run(options, solution)[1]
+    return raise_unless_successful(solution) if throw and not is_staging() else solution
 
 
 def solve(
@@ -163,13 +173,15 @@ def solve(
     *,
     smoothing: float | Array = 0.0,
     compile: bool | str,
+    chooses: bool = False,
 ) -> tuple[FlatProblem, Solution]:
+    compile, pick = check_compile(compile), dispatch.chosen if chooses else dispatch.flattened
+    solver, flat, *method = pick(solver, problem)  # type: ignore[arg-type]
     throw, options = options.throw, options.checked(solver._max_steps)
-    compile = check_compile(compile)
-    solver, flat = dispatch.flattened(solver, problem)
     weight = read_smoothing(smoothing, problem.regularizer)
     solution = _solve(flat, solver, variables_only(warm_start), options, weight, compile=compile)
     solution = with_constants(solution, problem.x0)
+    solution = dataclasses.replace(solution, method=method[0]) if any(method) else solution
     return flat, raise_unless_successful(solution) if throw and not options.throw else solution
 
 

@@ -7,7 +7,6 @@ Any axes before the last are those of a batch. A member that is not finite costs
 
 import contextlib
 import functools
-import os
 import queue
 import threading
 from collections.abc import Callable, Iterable
@@ -16,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from jaxcon._linalg.exiting import host_call
+from jaxcon._platform import usable_cores
 
 _MOST_PATTERNS = 4
 # Members keep a factor each until their matrices have this many entries together; then they share.
@@ -107,8 +107,7 @@ class _Worker:
 
 @functools.cache
 def _workers() -> list[_Worker]:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return [_Worker() for _ in range(cores or 1)]
+    return [_Worker() for _ in range(usable_cores())]
 
 
 def _for_each(

@@ -1,4 +1,4 @@
-"""Shrinking and clipping singular values, with derivatives that survive ties and zeros."""
+"""Shrinking and clipping spectra, with derivatives that survive ties and zeros."""
 
 import jax
 import jax.numpy as jnp
@@ -48,3 +48,19 @@ def _clip_derivative(
 ) -> tuple[Array, Array]:
     """By Moreau's identity, clipping and shrinking add up to the matrix."""
     return clip_singular_values(*primals), tangents[0] - _derivative(primals, tangents)[1]
+
+
+@jax.custom_jvp
+def positive_part(hermitian: Array) -> Array:
+    values, vectors = jnp.linalg.eigh(hermitian)
+    return product(vectors * jnp.maximum(values, 0).astype(vectors.dtype), vectors.conj().T)
+
+
+@positive_part.defjvp
+def _positive_derivative(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """Daleckii and Krein's divided differences, which for max(0, ·) divide by no gap."""
+    values, vectors = jnp.linalg.eigh(*primals)
+    kept, sizes, back = jnp.maximum(values, 0), jnp.abs(values), vectors.conj().T
+    shares = ratio(kept[:, None] + kept, sizes[:, None] + sizes).astype(vectors.dtype)
+    core = shares * product(product(back, tangents[0]), vectors)
+    return positive_part(*primals), product(product(vectors, core), back)

@@ -78,7 +78,7 @@ def find_sparsity(
     reason = ""
     if second_order and given is None:
         try:
-            return _by_elements(problem, leaves)
+            return _by_elements(problem, leaves, most_entries)
         except Unreadable as error:
             reason = f"no elements, since {error}"
 
@@ -115,14 +115,14 @@ def find_sparsity(
     )
 
 
-def _by_elements(problem: FlatProblem, leaves: list[Value]) -> Sparsity:
+def _by_elements(problem: FlatProblem, leaves: list[Value], most_entries: int) -> Sparsity:
     symbolic = jax.tree.unflatten(jax.tree.structure(problem), leaves)
     functions = symbolic.objective, symbolic.rows
     if any(function is None or function.program.jaxpr.effects for function in functions):
         raise Unreadable("a function is missing or has effects")
     programs = [(function.program, function.data) for function in functions if function]
     with _reading():
-        elements = Elements(programs, problem.size, problem.start.dtype)
+        elements = Elements(programs, problem.size, problem.start.dtype, most_entries)
     entries = len(elements.gradients.rows) + len(elements.hessian.rows) + problem.size
     if elements.cost > _MOST_WORK_PER_ENTRY * entries:
         raise Unreadable("they are too large")

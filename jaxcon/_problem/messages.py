@@ -43,6 +43,10 @@ _ACCOUNTS = {
         "Check `x0` and `args` for NaN, and add bounds that keep x where the functions and their "
         "derivatives are defined.",
     ),
+    Status.SETTLED: (
+        "the objective has all but ceased to fall, though the point fails the KKT test",
+        "Lower `ftol` to go on.",
+    ),
     Status.LINEAR_SOLVER_FAILED: (
         "a linear system was left unsolved",
         'Give the `linear_solver` more steps, or use a direct one such as "dense".',
@@ -61,7 +65,11 @@ def message(solution: Any) -> str:
     """What happened and what to try."""
     if isinstance(solution.status, jax.core.Tracer):
         return _TRACED
+    if not getattr(solution.success, "is_fully_addressable", True) and np.ndim(solution.status):
+        here = np.concatenate([np.ravel(own.data) for own in solution.success.addressable_shards])
+        return f"{here.sum()} of this process's {here.size} succeeded. Others hold the rest."
     note = f" Derivatives: {solution.derivatives}." if solution.derivatives else ""
+    note += f" Method: {solution.method}." if solution.method else ""
     if not np.ndim(solution.status):
         errors = jax.tree.map(np.isinf, getattr(solution, "standard_errors", None))
         if names := ", ".join(name for name, _ in _worst({"x": errors})):
@@ -95,9 +103,9 @@ def account(status: Status) -> str:
 
 def summary(solution: Any) -> str:
     """A few lines with the message and the main figures."""
-    if isinstance(solution.status, jax.core.Tracer):
-        return _TRACED
-    lines = [message(solution)]
+    lines, status = [message(solution)], solution.status
+    if lines == [_TRACED] or (np.ndim(status) and not getattr(status, "is_fully_addressable", 1)):
+        return lines[0]
     effort = ("stationarity", "steps") if solution.evaluations is None else ("steps", "evaluations")
     for name in ("objective", "violation", *effort):
         values = np.ravel(getattr(solution, name))

@@ -74,7 +74,8 @@ class Problem(eqx.Module):
         self.regularizer, self.gradient, self.key = regularizer, gradient, key
         self.x0 = as_variables(x0)
         variables = eqx.filter(self.x0, eqx.is_inexact_array)
-        if not (gradient is None and regularizer is None) and Layout.of(variables).complex_leaves:
+        is_real = not getattr(regularizer, "_takes_complex", regularizer is None)
+        if (is_real or gradient is not None) and Layout.of(variables).complex_leaves:
             raise TypeError(
                 "`x0` is complex, which `gradient` and `regularizer` do not take. Pass its real "
                 "and imaginary parts as separate leaves."

@@ -1,6 +1,7 @@
 """What a problem needs of its regulariser."""
 
 import abc
+from typing import ClassVar
 
 import equinox as eqx
 from jax import Array
@@ -9,6 +10,8 @@ from jaxcon._arrays import PyTree, Scalar
 
 
 class AbstractRegularizer(eqx.Module):
+    _takes_complex: ClassVar[bool] = False
+
     @abc.abstractmethod
     def value(self, x: PyTree) -> Array:
         """r(x)."""

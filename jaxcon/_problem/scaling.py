@@ -1,9 +1,7 @@
 """The natural units of a problem, estimated from one point."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -105,14 +103,11 @@ def _variable_units(
     return _power_of_two(jnp.where(tiny | huge | thorough, shortest, 1))
 
 
-def probe_curvatures(
-    gradient: Callable[[Array], Array], x: Array, lower: Array, upper: Array
-) -> Array:
+def probe_curvatures(problem: FlatProblem, x: Array, gradient: Array) -> Array:
     """Stands in for the Hessian's diagonal: how the gradient changes over a short move."""
     reach = _PROBE * jnp.where(x == 0, 1, jnp.abs(x)) * (1.5 + scatter_pattern(x) / 2)
-    probe = jnp.clip(jnp.where(upper - x >= x - lower, x + reach, x - reach), lower, upper)
-    here, there = jax.vmap(gradient)(jnp.stack([x, probe]))
-    return ratio(jnp.abs(there - here), jnp.abs(probe - x))
+    probe = problem.clip(jnp.where(problem.upper - x >= x - problem.lower, x + reach, x - reach))
+    return ratio(jnp.abs(problem.gradient_sample(probe) - gradient), jnp.abs(probe - x))
 
 
 def natural_units(
@@ -143,7 +138,7 @@ def natural_units(
     )
 
 
-def first_order_units(problem: FlatProblem) -> Units:
+def first_order_units(problem: FlatProblem, gradient: Array | None = None) -> Units:
     """The units at the start, with no second derivative and no value of the objective."""
     x, zero = problem.start, problem.zeros()
     jacobian: Matrix
@@ -151,9 +146,9 @@ def first_order_units(problem: FlatProblem) -> Units:
         constraints, jacobian = problem.zeros(0), Dense(problem.zeros(0, problem.size))
     else:
         constraints, jacobian = problem.constraints(x), problem.jacobian(x)
-    point = Expansion(zero, problem.gradient_sample(x), constraints, jacobian, jacobian)
-    curvatures = probe_curvatures(problem.gradient_sample, x, problem.lower, problem.upper)
-    units = natural_units(problem, x, point, curvatures)
+    gradient = problem.gradient_sample(x) if gradient is None else gradient
+    point = Expansion(zero, gradient, constraints, jacobian, jacobian)
+    units = natural_units(problem, x, point, probe_curvatures(problem, x, gradient))
     if problem.storage == "matrix_free":
         return units._replace(rows=problem.zeros(problem.num_rows) + 1)
     return units

@@ -13,6 +13,7 @@ from jax import Array
 from jaxcon._arrays import PyTree
 from jaxcon._problem.layout import Layout
 from jaxcon._problem.messages import account, message, summary
+from jaxcon._problem.ranges import Sides
 from jaxcon._problem.status import Status
 
 S = TypeVar("S", bound="Solution")
@@ -81,6 +82,7 @@ class Solution(eqx.Module):
         kappa: From `find_feasible`, the least ‖∇Φ + multiplier terms‖ / √Φ seen; else None.
         derivatives: How the functions were differentiated, if one of them lacks forward mode,
             reverse mode, a second derivative or a rule for `vmap`; else empty.
+        method: If the default solver was not `PrimalDual` for its cost: which ran, and why.
         aux: With `has_aux=True`, what the objective returns beside its value at x; else None.
         message: What happened, and after a failure what to try.
     """
@@ -98,6 +100,7 @@ class Solution(eqx.Module):
     evaluations: Array | None = None
     kappa: Array | None = None
     derivatives: str = eqx.field(static=True, default="")
+    method: str = eqx.field(static=True, default="")
     aux = None  # No field, so that stored solutions keep their structure.
 
     @property
@@ -177,6 +180,26 @@ class Fit(Solution):
 
         slopes = jax.jacfwd(lambda x: function(eqx.combine(layout.unflatten(x), rest)))
         return jax.tree.map(error, slopes(layout.flatten(variables, matrix.dtype)))
+
+
+def _register_for_export(kind: Any) -> None:
+    """So that `jax.export` can serialise a function that takes or returns one."""
+    name = f"jaxcon.{kind.__name__}"
+    if issubclass(kind, tuple):
+        jax.export.register_namedtuple_serialization(kind, serialized_name=name)
+        return
+    names = [f.name for f in sorted(dataclasses.fields(kind), key=lambda f: "static" in f.metadata)]
+    jax.export.register_pytree_node_serialization(
+        kind,
+        serialized_name=name,
+        serialize_auxdata=lambda aux: "\n".join(a for a in aux if isinstance(a, str)).encode(),
+        deserialize_auxdata=lambda texts: texts.decode().split("\n"),
+        from_children=lambda texts, own: kind(**dict(zip(names, [*own, *texts], strict=True))),
+    )
+
+
+for _kind in (Multipliers, History, Diagnosis, Sides, Solution, SolutionWithAux, Fit):
+    _register_for_export(_kind)
 
 
 class SolveError(RuntimeError):

@@ -92,9 +92,10 @@ class Squares:
             is_first = carry[0] == 0
             slopes = jnp.abs(jax.jacfwd(self.present)(jnp.where(is_first, x, start)))
             # A Hessian holds their squares. At the start, any dependence counts.
-            felt = (slopes > is_first * epsilon(x) ** 0.5 * slopes.max(axis=0)).astype(x.dtype)
+            share = is_first.astype(x.dtype) * epsilon(x) ** 0.5
+            felt = (slopes > share * slopes.max(axis=0)).astype(x.dtype)
             shared, counts = product(felt.T, felt), felt.sum(axis=0)
-            crowded = jnp.any(jnp.sum((shared == counts) & (counts > 0), axis=1) > counts)
+            crowded = jnp.any(jnp.sum((shared == counts) & (counts > 0), 1, x.dtype) > counts)
             return carry[0] + 1, crowded == is_first
 
         return while_loop(lambda c: c[1] & (c[0] < 2), look, (jnp.int32(0), wanted), self, x)[1]

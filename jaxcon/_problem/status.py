@@ -17,6 +17,7 @@ class Status(enum.IntEnum):
         STALLED: The solver could make no more progress, or rounding hides the way down.
         NON_FINITE: A function or a derivative gave a NaN or an infinity.
         LINEAR_SOLVER_FAILED: CG, or the lineax solver that was given, did not solve a system.
+        SETTLED: The objective falls by less than the `ftol` of `ProjectedLBFGS`.
         RUNNING: The solver has not stopped. Seen only in a loop of your own.
     """
 
@@ -28,6 +29,7 @@ class Status(enum.IntEnum):
     STALLED = 4
     NON_FINITE = 5
     LINEAR_SOLVER_FAILED = 6
+    SETTLED = 7
 
 
 def first_of(*cases: tuple[Array, Status]) -> Array:

@@ -15,7 +15,7 @@ from jaxcon._problem.flat import FlatProblem
 from jaxcon._problem.problem import Patterns
 from jaxcon._problem.sparsity import Sparsity
 from jaxcon._programs.identity import describe_array
-from jaxcon._programs.operations import Unreadable
+from jaxcon._programs.operations import Unreadable, entries_made
 from jaxcon._programs.passes.modes import Adapted
 from jaxcon._programs.program import RECENT
 
@@ -56,6 +56,9 @@ _ON_CPU = _Costs(dense=0.15, blocks=0.08, columns=0.5, column=0, level=2e3, dens
 # From an A100's data sheet, at a tenth of its peak, with a launch of 5 µs shared by 1000 members.
 _ON_ACCELERATOR = _Costs(2e-3, blocks=4e-3, columns=1e-2, column=200, level=250, dense_entry=0.1)
 _REDUCTION_WORK = 8  # That of cyclic reduction, over that of a column at a time.
+# A dense Newton step costs more than L-BFGS's many from this many variables, this many nanoseconds,
+# and this many variables for each row. An entry that the Hessian's passes store takes the last.
+_MANY_VARIABLES, _SLOW_STEP, _PER_ROW, _STORED_ENTRY = 200, 2e8, 10, 2.0
 _INSTALL = 'the sparse extra: `pip install ".[sparse]"` in a clone of jaxcon'
 
 
@@ -230,6 +233,34 @@ def with_second_order(problem: FlatProblem) -> FlatProblem:
     return choose_storage(plain, "auto", offered, True, known)
 
 
+def suits_gradients(problem: FlatProblem) -> bool:
+    return problem.size >= max(_MANY_VARIABLES, _PER_ROW * problem.num_rows)
+
+
+def _stored_by_hessian(problem: FlatProblem) -> int:
+    passes = problem.sparsity.of_hessian.num_derivatives if problem.sparsity else problem.size
+    return passes * sum(entries_made(function.program.jaxpr) for function in problem.functions)
+
+
+def is_too_large(problem: FlatProblem) -> bool:
+    """Whether to do without a dense Hessian. XLA keeps only a few of the arrays that it makes."""
+    is_wide = problem.size + problem.num_rows > _DENSE_DERIVATIVE_ORDER
+    return suits_gradients(problem) and (is_wide or _stored_by_hessian(problem) > DENSE_LIMIT_BYTES)
+
+
+def against_newton(problem: FlatProblem) -> str:
+    """Why gradients alone suit a problem better than a dense Hessian; empty if they do not."""
+    n, rates = problem.size, _ON_CPU
+    if problem.storage != "dense" or not suits_gradients(problem):
+        return ""
+    if not problem.has_hessian:
+        return f"there are {n:,} variables, and no second derivative"
+    smooth = not any(f.program.probe for f in problem.functions)  # Kinks need Newton's method.
+    if _STORED_ENTRY * _stored_by_hessian(problem) + smooth * rates.dense * n**3 / 6 < _SLOW_STEP:
+        return ""
+    return f"a dense Hessian of order {n:,} would be slow to form and factorise"
+
+
 def check_dense_size(problem: FlatProblem, entries: int, lacks_extra: bool = False) -> None:
     size = entries * problem.start.dtype.itemsize
     if size > DENSE_LIMIT_BYTES:
@@ -238,6 +269,6 @@ def check_dense_size(problem: FlatProblem, entries: int, lacks_extra: bool = Fal
             f"matrices need {size / 2**30:.1f} GiB; the limit is {DENSE_LIMIT_BYTES // 2**30} GiB. "
             'If the derivatives are sparse, use PrimalDual(linear_solver="sparse")'
             + (f", which needs {_INSTALL}" if lacks_extra else "")
-            + '. Otherwise use ADSwitch(linear_solver="matrix_free"), ADIC() with few '
-            "constraints, or `jaxcon.optim`. In `find_feasible`, use the default order and model."
+            + '. Otherwise use ProjectedLBFGS(), which is "matrix_free" with many equalities, or '
+            "`jaxcon.optim`. In `find_feasible`, use the default order and model."
         )

@@ -120,10 +120,10 @@ def _can_interpret(arrays: list[Any]) -> bool:
 
 
 def _mesh_of(arrays: list[Any]) -> contextlib.AbstractContextManager[Any]:
-    """The mesh with explicit axes that any of the arrays lies on, if the caller has set none."""
+    """The mesh that any of the arrays lies on, if the caller has set none."""
     if jax.sharding.get_abstract_mesh().empty:
         for mesh in (jax.typeof(array).sharding.mesh for array in arrays):
-            if mesh.explicit_axes:
+            if mesh.explicit_axes or mesh.size > 1:
                 return jax.sharding.use_abstract_mesh(mesh)
     return contextlib.nullcontext()
 

@@ -195,6 +195,15 @@ def outline(jaxpr: core.Jaxpr) -> Iterator[tuple[str, Iterator[core.Jaxpr]]]:
     return ((eqn.primitive.name, core.jaxprs_in_params(eqn.params)) for eqn in jaxpr.eqns)
 
 
+def entries_made(jaxpr: core.Jaxpr) -> int:
+    """The size of all the arrays that it makes, in each pass of a scan: a measure of its cost."""
+    return sum(
+        sum(getattr(out.aval, "size", 0) for out in eqn.outvars)
+        + eqn.params.get("length", 1) * sum(map(entries_made, core.jaxprs_in_params(eqn.params)))
+        for eqn in jaxpr.eqns
+    )
+
+
 def derivative_rule(equation: core.JaxprEqn) -> Any:
     """The program of a `custom_jvp`'s rule, and its constants. None if it has none, or raises."""
     try:

@@ -25,8 +25,7 @@ _MOST_SPARSE_MEMBERS = 16
 
 def suits_lanes_last(problem: FlatProblem) -> bool:
     """Whether a Newton step needs neither LAPACK nor autodiff, which want the batch first."""
-    mesh = jax.sharding.get_abstract_mesh()
-    if mesh.explicit_axes or mesh.manual_axes:  # Only JAX's own rules keep such arrays' types.
+    if jax.sharding.get_abstract_mesh().explicit_axes:  # Only JAX's rules keep such arrays' types.
         return False
     if not for_cpu():  # There a batch of LAPACK's calls is one kernel, and XLA picks the layouts.
         return False

@@ -124,6 +124,8 @@ def _assess(
     feasible = report.residuals.infeasibility <= tolerance.accept
     # An oracle's user may have no objective to spare: it is evaluated for the result alone.
     probes = feasible & (problem.oracle is None)
+    # Nor is there anything to find round a point that was cut short on a visible slope.
+    probes &= ~has(status, Status.STEP_LIMIT) | (report.residuals.error <= 2 * tolerance.accept)
     (objective, gradient, constraints, forces), findings = look_around(
         problem, x, multipliers, rounding, units, tolerance, probes
     )

@@ -24,6 +24,7 @@ from jaxcon._problem.storage import choose_storage
 from jaxcon._programs.compilation import compiled
 from jaxcon._solvers import conclusion, driver
 from jaxcon._solvers.driver import SolverState
+from jaxcon._solvers.lbfgs.state import LbfgsState
 from jaxcon._solvers.protocol import Budget, Report, WarmStart
 
 _REMEDIES = {
@@ -61,8 +62,12 @@ class Solver(eqx.Module):
         options.check_tol(self.tol)
         options.check_linear_solver(self.linear_solver, self._storages)
 
-    def init(self, problem: Problem, warm_start: Solution | None = None) -> SolverState:
-        """The state at the start. `warm_start` is an earlier solution to begin from."""
+    def init(self, problem: Problem, warm_start: Any = None) -> SolverState:
+        """The state at the start. `warm_start` is an earlier solution to begin from; or for
+        `ProjectedLBFGS`, its state on a like problem, whose curvature is then kept too.
+        """
+        if isinstance(getattr(warm_start, "method", None), LbfgsState):
+            return _resumed(self, self._flatten(problem), warm_start.method)
         return _init(self, self._flatten(problem), conclusion.variables_only(warm_start))
 
     def step(self, problem: Problem, state: SolverState) -> SolverState:
@@ -199,6 +204,14 @@ def with_tol(solver: Solver, tol: float | None) -> Solver:
 def _init(solver: Solver, problem: FlatProblem, warm_start: Solution | None) -> SolverState:
     problem, warm = started_from(problem, warm_start)
     return _step(solver, problem, driver.begin(solver, problem, warm, history=0))
+
+
+@compiled
+def _resumed(solver: Solver, problem: FlatProblem, earlier: LbfgsState) -> SolverState:
+    problem = dataclasses.replace(problem, start=problem.clip(earlier.x))
+    state = driver.begin(solver, problem, None, history=0)
+    kept = {name: getattr(earlier, name) for name in ("multipliers", "secants", "step_size")}
+    return _step(solver, problem, state._replace(method=state.method._replace(**kept)))
 
 
 @compiled

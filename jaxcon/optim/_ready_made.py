@@ -27,7 +27,7 @@ def norm_excess(
 def orthogonality(matrix: Array) -> Array:
     """The upper triangle of WᵀW − I, or of WWᵀ − I for a wide W: each independent row once.
 
-    Leading axes, as of a convolution kernel, are merged.
+    Leading axes, as of a convolution kernel, are merged. For a stack, use `vmap` of this.
     """
     if jnp.ndim(matrix) < 2:
         raise ValueError(f"`orthogonality` needs a matrix, not shape {jnp.shape(matrix)}.")

@@ -16,10 +16,12 @@ from jaxcon._problem.layout import as_variables
 from jaxcon._problem.options import check_compile
 from jaxcon._problem.per_example import Constraint
 from jaxcon._problem.problem import Problem
+from jaxcon._problem.regularizer import AbstractRegularizer
 from jaxcon._problem.solution import Solution, raise_unless_successful
 from jaxcon._programs.passes.affine import is_affine
 from jaxcon._solvers.conclusion import variables_only, with_constants
 from jaxcon._solvers.differentiation.smoothing import read_smoothing
+from jaxcon._solvers.lbfgs.solver import ProjectedLBFGS
 from jaxcon._solvers.primal_dual.solver import PrimalDual
 from jaxcon._solvers.solver import Solver, with_tol
 
@@ -43,6 +45,7 @@ def project(
     inequality: Constraint | None = None,
     bounds: Any = None,
     *,
+    regularizer: AbstractRegularizer | None = None,
     smoothing: float | Array = 0.0,
     failed_derivative: str = "zero",
     solver: Solver | None = None,
@@ -66,6 +69,7 @@ def project(
             functions.
         inequality: `inequality(x, *args)`, a pytree that must be ≤ 0; or several.
         bounds: `(lower, upper)`, each None, a scalar, or a pytree (or a prefix of one) like x.
+        regularizer: A further set, such as `PositiveSemidefinite()`.
         smoothing: Above 0, the derivatives are those of a log barrier with this weight, so they
             do not vanish on an active row or bound. It rounds each edge over about its square
             root. x itself stays exact.
@@ -91,7 +95,8 @@ def project(
     """
     point = _read_point(point)
     objective = _HalfSquaredDistance(_variables(point))
-    problem = Problem(objective, point, args, equality, inequality, bounds)
+    problem = Problem(objective, point, args, equality, inequality, bounds, regularizer)
+    solver = ProjectedLBFGS() if solver is None and regularizer is not None else solver
     options = Options(max_steps, throw, failed_derivative, chunk_size)
     general = with_tol(PrimalDual() if solver is None else solver, tol)
     if solver is not None or not _suits_polytope_solver(problem, flat := flatten(problem)):

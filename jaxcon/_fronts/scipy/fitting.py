@@ -19,10 +19,12 @@ from jaxcon._fronts.scipy.host import HostFunction
 from jaxcon._fronts.scipy.options import Options
 from jaxcon._fronts.scipy.run import as_monitor, kept, run
 from jaxcon._problem.flat import FlatProblem
+from jaxcon._problem.flattening import flatten
 from jaxcon._problem.options import check_choice
-from jaxcon._problem.problem import Problem
+from jaxcon._problem.problem import AdaptedProblem, Problem
 from jaxcon._problem.squares import LOSSES, Residual
 from jaxcon._problem.status import Status
+from jaxcon._problem.storage import MATRIX_FREE_ENTRIES, choose_storage
 from jaxcon._programs.compilation import compiled
 from jaxcon._solvers.driver import SolverState
 from jaxcon._solvers.nonsmooth import dispatch
@@ -133,7 +135,7 @@ def least_squares(
             return solver, kept(flat)
 
         solver, flat = flattened(function, "linear" if callable(loss) else loss)
-        evaluate = _evaluator(host, flat)
+        evaluate = _evaluator(host, function, start)
         if not np.isfinite(evaluate(start)[0]).all():
             raise ValueError("Residuals are not finite in the initial point.")
         if callable(loss):
@@ -193,18 +195,29 @@ def least_squares(
 Evaluate = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
-def _evaluator(host: HostFunction | None, problem: FlatProblem) -> Evaluate:
-    """The residuals and their Jacobian."""
+def _evaluator(host: HostFunction | None, function: Any, start: np.ndarray) -> Evaluate:
+    """The residuals and their Jacobian, which is sparse if it is large and can be."""
     if host is not None:
         return lambda x: (host.value(x), host.jacobian(x))
-    return lambda x: jax.tree.map(np.array, _linearized(problem, x))
+    problem = kept(flatten(AdaptedProblem(lambda _: 0.0, start, equality=function)))
+    if problem.size * problem.num_rows > MATRIX_FREE_ENTRIES:
+        problem = choose_storage(problem, "auto", ("dense", "banded", "sparse"), False, None)
+
+    def evaluate(x: np.ndarray) -> tuple[np.ndarray, Any]:
+        values, entries = map(np.array, _linearized(problem, x))
+        if problem.sparsity is None:
+            return values, entries
+        at = problem.sparsity.of_jacobian.pattern
+        return values, scipy.sparse.csr_array((entries, (at.rows, at.columns)), at.shape)
+
+    return evaluate
 
 
 @compiled
 def _linearized(problem: FlatProblem, x: Array) -> tuple[Array, Array]:
-    assert problem.squares is not None
-    residual = problem.squares.residual
-    return jax.jacfwd(lambda x: (residual(x),) * 2, has_aux=True)(x)[::-1]
+    if problem.sparsity is not None:
+        return problem.rows(x), problem.jacobian(x).entries
+    return jax.jacfwd(lambda x: (problem.rows(x),) * 2, has_aux=True)(x)[::-1]
 
 
 @compiled
@@ -231,9 +244,9 @@ def _describe(evaluate: Evaluate, loss: Any, scale: float, box: Any, x: np.ndarr
     squares = (values / scale) ** 2
     total, slope, bend = np.asarray(loss(squares) if callable(loss) else _named_loss(loss, squares))
     gradient, weighted = (slope * values) @ jacobian, np.sqrt(slope)[:, None] * jacobian
-    room, lengths = np.where(gradient > 0, x - box[0], box[1] - x), np.linalg.norm(weighted, axis=0)
+    room, curvatures = np.where(gradient > 0, x - box[0], box[1] - x), (weighted**2).sum(axis=0)
     with np.errstate(all="ignore"):
-        reach = np.nan_to_num(np.abs(gradient) / lengths**2)  # Of Gauss-Newton's step in it alone.
+        reach = np.nan_to_num(np.abs(gradient) / curvatures)  # Of Gauss-Newton's step in it alone.
     active = (reach > room) | (room == 0)
     return _Point(
         x=x,

@@ -23,7 +23,7 @@ from jaxcon._solvers.conclusion import to_solution
 from jaxcon._solvers.driver import SolverState
 from jaxcon._solvers.nonsmooth import dispatch
 from jaxcon._solvers.primal_dual.polish import polish
-from jaxcon._solvers.primal_dual.solver import PrimalDual
+from jaxcon._solvers.solver import Solver
 
 # Finite differences may be what holds a solve up, once its error has not halved in this many steps.
 _PATIENCE = 5
@@ -44,7 +44,7 @@ class Outcome(NamedTuple):
 
 
 def run(
-    solver: PrimalDual,
+    solver: Solver,
     problem: FlatProblem,
     functions: Functions,
     options: Options,
@@ -74,7 +74,7 @@ def run(
     solution, model, smoothed = conclude(state._replace(status=jnp.int32(status)))
     functions.raise_any_error()
     problem = dataclasses.replace(problem, hessian_model=model)
-    if not smoothed:  # A Newton step on one side of a kink would leave it.
+    if solver._second_order and not smoothed:  # A Newton step on one side of a kink would leave it.
         solution = _within_noise(polish(solver, problem, solution), functions)
     solution = _without_residue(problem, solution)
     functions.confirm(solution.x, *[state.iterate] * (not solution.success))
@@ -160,21 +160,21 @@ def _within_noise(solution: Solution, functions: Functions) -> Solution:
 
 
 @compiled
-def _begin(solver: PrimalDual, problem: FlatProblem) -> SolverState:
+def _begin(solver: Solver, problem: FlatProblem) -> SolverState:
     return dispatch.begin(solver, problem, None, history=0)
 
 
 @compiled
-def _step(solver: PrimalDual, problem: FlatProblem, state: SolverState) -> SolverState:
+def _step(solver: Solver, problem: FlatProblem, state: SolverState) -> SolverState:
     return dispatch.advance(solver, problem.prepared(), state, UNLIMITED)
 
 
 @compiled
 def _conclude(
-    solver: PrimalDual, problem: FlatProblem, state: SolverState
+    solver: Solver, problem: FlatProblem, state: SolverState
 ) -> tuple[Solution, Array | None, Array]:
     """The solution, any BFGS model, and whether the solution is that of smoothed kinks."""
     state, point, verdict, certificate, _ = dispatch.conclude(solver, problem, state, resumed=False)
-    model = None if state.method.model is None else state.method.model.hessian
+    model = getattr(getattr(state.method, "model", None), "hessian", None)
     smoothed = jnp.asarray(False) if certificate is None else jnp.any(certificate.widths > 0)
     return to_solution(problem, state, point, verdict), model, smoothed

@@ -55,7 +55,7 @@ class Elements:
     """The objective and the rows as one vector of functions, with their derivatives."""
 
     def __init__(
-        self, programs: Sequence[tuple[Program, list[Value]]], size: int, dtype: Any
+        self, programs: Sequence[tuple[Program, list[Value]]], size: int, dtype: Any, most: int
     ) -> None:
         graph, x = Graph(size, dtype), Value((size,), dtype, varies=True)
         outputs = [unrolled(p.jaxpr, [*data, x], solves=True)[0] for p, data in programs]
@@ -86,6 +86,8 @@ class Elements:
         ]
         second: Entries = [(e, index(slots[a]), index(slots[b])) for (a, b), e in hessian.items()]
         second += [(e, j, i) for (e, i, j), (a, b) in zip(second, hessian, strict=True) if a != b]
+        if len(second) * self.num_lanes > max(most, _MOST_TERMS):
+            raise Unreadable("their second derivatives are too many")
         self.gradients = _pattern(first, (self.height, size))
         self.hessian = _pattern(second, (size, size))
         column = Pattern.of(np.arange(self.height), np.zeros(self.height, int), (self.height, 1))

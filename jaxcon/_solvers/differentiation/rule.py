@@ -18,9 +18,10 @@ from jaxcon._arrays import concatenate
 from jaxcon._problem.flat import FlatProblem
 from jaxcon._problem.optimality import one_sided_gradients
 from jaxcon._problem.scaling import Units
+from jaxcon._problem.storage import is_too_large
 from jaxcon._programs.program import own_settings
 from jaxcon._solvers.conclusion import Point
-from jaxcon._solvers.differentiation.sensitivity import Sensitivity, Solve
+from jaxcon._solvers.differentiation.sensitivity import Sensitivity, Solve, by_products
 from jaxcon._steps.active_set import Active, conditions, spring_forces
 
 
@@ -43,6 +44,9 @@ class Basis(NamedTuple):
     smoothing: Array | None = None
 
     def linearize(self, problem: FlatProblem, point: Point) -> tuple[Active, Solve]:
+        plain = problem.prox is None and self.smoothing is None and not problem.is_adapted
+        if plain and problem.storage == "dense" and is_too_large(problem):
+            return by_products(problem, point)
         sensitivity = Sensitivity(problem, point, self.units, self.smoothing)
         return sensitivity.active, sensitivity.solve
 

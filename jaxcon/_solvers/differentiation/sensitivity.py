@@ -7,7 +7,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcon._arrays import PyTree, concatenate, finite_or, is_double, largest, when
+from jaxcon._arrays import PyTree, concatenate, finite_or, is_double, largest, norm, when
+from jaxcon._linalg.iterative import conjugate_gradients
+from jaxcon._linalg.jacobian import Rows, least_shift
 from jaxcon._linalg.refinement import refine
 from jaxcon._problem.flat import Expansion, FlatProblem
 from jaxcon._problem.scaling import Units
@@ -28,6 +30,8 @@ _MOST_DRIFT = 0.1
 _UNSETTLED = (1e-7, 1e-4)
 # For smoothing, a curvature below this share of the natural one counts as none.
 _FLAT = 1e-6
+# CG aims for these residuals in double and in single precision, and may miss by the second factor.
+_CG, _CG_LEEWAY, _MOST_CG_STEPS = (1e-7, 1e-5), 10, 5000
 
 
 class _Factorised(NamedTuple):
@@ -110,6 +114,37 @@ def _solve(
     further = concatenate([moved, near.multipliers + dy])
     is_singular = when(unsettled, drifts, (further, jnp.zeros_like(right, bool, ())))[1]
     return result, settled & ~is_singular
+
+
+def by_products(problem: FlatProblem, point: Point) -> tuple[Active, Solve]:
+    """With no Hessian: CG within the face of a solution that lies exactly on its bounds."""
+    x, n, zeros = point.x, problem.size, jnp.zeros_like(point.multipliers)
+    rows, upper = problem.is_equality | (point.multipliers > 0), x == problem.upper
+    upper &= (x > problem.lower) | (point.upper > 0)
+    active = Active(rows, (x == problem.lower) & ~upper, upper, problem.zeros())
+    jacobian = Rows(jnp.where(active.pinned | ~rows[:, None], 0, problem.jacobian(x).dense()))
+    gram, accuracy = jacobian.gram_solver(least_shift(jacobian), rows), _CG[not is_double(x)]
+    # Of the equations that each hold one unknown: pinned variables, and slack rows' multipliers.
+    signs = concatenate([active.pinned.astype(x.dtype), -(~rows).astype(x.dtype)])
+
+    def onto_face(vector: Array) -> Array:
+        return jnp.where(active.pinned, 0, vector) - jacobian.rmatvec(gram(jacobian.matvec(vector)))
+
+    def solve(matvec: Callable[[Array], Array], right: Array, _: bool) -> tuple[Array, Array]:
+        def curvature(dx: Array) -> Array:
+            return onto_face(matvec(concatenate([onto_face(dx), zeros]))[:n])
+
+        z = signs * right
+        z += concatenate([jacobian.rmatvec(gram((right - matvec(z))[n:])), zeros])
+        wanted = onto_face((right - matvec(z))[:n])
+        dx = conjugate_gradients(curvature, wanted, accuracy, _MOST_CG_STEPS)[0]
+        z += concatenate([dx, zeros])
+        left = (right - matvec(z))[:n]
+        z += concatenate([0 * x, gram(jacobian.matvec(left))])
+        solved = norm(onto_face(left)) <= _CG_LEEWAY * accuracy * (norm(wanted) + norm(left))
+        return z + signs * (right - matvec(z)), solved
+
+    return active, solve
 
 
 def known_part(active: Active, right: Array, transposed: bool) -> Array:

@@ -1,14 +1,17 @@
 """One normal and tangential step, and what it teaches about the next."""
 
-from typing import NamedTuple
+import dataclasses
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcon._arrays import all_finite, dot, epsilon, norm, ratio, select
+from jaxcon._arrays import all_finite, dot, epsilon, norm, ratio, select, when
 from jaxcon._linalg.jacobian import Linearization
 from jaxcon._problem.flat import FlatProblem
 from jaxcon._problem.optimality import Residuals, Tolerance, infeasibility, residuals
+from jaxcon._problem.oracle import Estimate
+from jaxcon._problem.status import Status, has
 from jaxcon._solvers import first_order, sampling
 from jaxcon._solvers.lbfgs.normal import damping_after_nan, next_damping, normal_step
 from jaxcon._solvers.lbfgs.state import LbfgsState, Previous
@@ -22,6 +25,7 @@ from jaxcon._solvers.protocol import Budget, Report
 _GOOD_LOSS, _BAD_LOSS, _RUINOUS_LOSS = 0.75, 1, 4
 _RETREAT_CUT = 4  # Of the radius, when a step is taken back.
 _NORMAL_CREDIT = 10  # A normal step widens the radius as would a tangential one this much shorter.
+_KEPT_GAP = 0.1  # Of a variable's distance to a bound on which its slope is not finite.
 _SAME_POINT_ULPS = 10  # A NaN this near the last iterate leaves nowhere to go back to.
 
 
@@ -30,6 +34,8 @@ class Settings(NamedTuple):
     noisy_tolerance: float
     solver: first_order.GivenSolver
     normal_step: str = "gauss_newton"
+    move_limit: float | None = None
+    ftol: float | None = None
 
 
 def advance(
@@ -38,14 +44,18 @@ def advance(
     x, tolerance = state.x, settings.tolerance
     point = first_order.linearize(problem, x, settings.solver)
     finite = all_finite(point.constraints, point.jacobian.squared_row_norms())
+    within, reach = problem, settings.move_limit
+    if reach is not None:
+        box: Any = {"lower": problem.clip(x - reach), "upper": problem.clip(x + reach)}
+        within = dataclasses.replace(problem, **box, has_lower=True, has_upper=True)
     normal, length, flat, direction, helps = normal_step(
-        problem, state, point, settings.normal_step, budget.live & finite
+        within, state, point, settings.normal_step, budget.live & finite
     )
     violation = infeasibility(problem.excess(point.constraints), state.units)
     restorable = helps & (violation > tolerance.accept)
     # A costly sample waits for a feasible point, and until then only normal steps are taken.
     restoring = restorable & sampling.is_costly(state.sampler, budget.max_steps)
-    estimate = sampling.estimate(problem, state.sampler, x, budget.steps, budget.live & ~restoring)
+    objective, estimate = _gradient(problem, state, budget.steps, budget.live & ~restoring)
     gradient = jnp.where(problem.lower < problem.upper, estimate.gradient, 0)
     finite &= all_finite(gradient)
     live = budget.live & finite
@@ -56,7 +66,7 @@ def advance(
     strayed = (state.previous.tangential > state.previous.normal) & (norm(normal) > half_step)
     radius = jnp.where(strayed, jnp.minimum(state.radius, half_step), state.radius)
     step, multipliers, step_size = tangential_step(
-        problem, state._replace(radius=radius), point, gradient, normal, live & ~restoring
+        within, state._replace(radius=radius), point, gradient, normal, live & ~restoring
     )
     multipliers, step_size = select(
         restoring, (state.multipliers, state.step_size), (multipliers, step_size)
@@ -111,6 +121,10 @@ def advance(
         radius=jnp.minimum(radius, taken / _RETREAT_CUT),
         damping=jnp.where(finite, state.damping, damping_after_nan(state.damping)),
     )
+    if problem.has_bounds:  # A slope may be infinite on a bound alone, as that of x log x is.
+        landed = ((x == problem.lower) | (x == problem.upper)) & ~jnp.isfinite(gradient)
+        inside = jnp.where(landed, x + _KEPT_GAP * (state.previous.x - x), x)
+        back = select(jnp.any(inside != x), state._replace(x=inside), back)
     state = select(retreat, back, stepped)._replace(sampler=sampler)
     report = Report.unmeasured(problem, x)._replace(
         multipliers=multipliers,
@@ -124,8 +138,26 @@ def advance(
     state, report = supervise(
         problem, state, report, budget, tolerance, trusted, flat & finite, lost, restorable
     )
+    if settings.ftol is not None:  # Each remembered step gained about half of its curvature.
+        gains = jnp.abs(jnp.sum(state.secants.steps * state.secants.changes, axis=1)) / 2
+        settled = gains.all() & (gains.sum() + predicted < settings.ftol * jnp.abs(objective))
+        settled &= has(report.status, Status.RUNNING) & (violation <= tolerance.accept)
+        report = report._replace(status=jnp.where(settled, int(Status.SETTLED), report.status))
     report = first_order.check_solves(problem, settings.solver, report, finite, direction, along)
     return snap_to_zeros(problem, state, report, gradient + forces)
+
+
+def _gradient(
+    problem: FlatProblem, state: LbfgsState, step: Array, wanted: Array
+) -> tuple[Array, Estimate]:
+    """And the objective, if that comes with it. A point that was gone back to needs neither."""
+    x, last, unknown = state.x, state.previous, problem.zeros() + jnp.nan
+    if problem.oracle is not None:
+        return unknown, sampling.estimate(problem, state.sampler, x, step, wanted)
+    is_new = jnp.any(x != last.x) | ~last.gradient.any()
+    # The point is carried, or XLA would move the work out of the loop that skips it.
+    found = when(is_new, lambda at: problem.objective_and_gradient(at[1]), (unknown, x))
+    return found[0], Estimate(jnp.where(is_new, found[1], last.gradient), jnp.zeros_like(x))
 
 
 def _learn(

@@ -58,12 +58,13 @@ class LbfgsState(NamedTuple):
 
 def initial_state(problem: FlatProblem, warm: WarmStart | None) -> LbfgsState:
     x, zero, count = problem.start, problem.zeros(), jnp.int32(0)
-    units = first_order_units(problem)
+    gradient = problem.gradient_sample(x)
+    units, exact = first_order_units(problem, gradient), problem.oracle is None
     return LbfgsState(
         x=x,
         multipliers=problem.zeros(problem.num_rows) if warm is None else warm.multipliers,
         units=units,
-        previous=Previous(x, 0 * x, 0 * x, zero, zero, zero),
+        previous=Previous(x, gradient if exact else 0 * x, 0 * x, zero, zero, zero),
         secants=Secants.empty(x),
         step_size=zero + jnp.inf,
         radius=_FIRST_RADIUS * jnp.maximum(norm(x), largest(units.variables)),

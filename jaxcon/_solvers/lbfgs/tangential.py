@@ -10,7 +10,7 @@ from jaxcon._solvers.first_order import full_prox
 from jaxcon._solvers.lbfgs.state import LbfgsState
 from jaxcon._steps.lengths import cap
 from jaxcon._steps.projection import Projection, face_projector, project
-from jaxcon._steps.secant import secant_step
+from jaxcon._steps.secant import LONG, secant_step
 
 # A projection has failed if it ends this share of its length from the linearised constraints.
 _MOST_MISS = 0.1
@@ -54,8 +54,9 @@ def tangential_step(
     multipliers, along = plain.multipliers / size, plain.step - normal
     onto_face = face_projector(jacobian, plain, problem.num_equalities, full_prox(problem, x, size))
     in_face = onto_face(along)
+    in_turn = len(x) >= LONG and problem.storage == "dense"
     modelled, model_size = secant_step(
-        state.secants, onto_face, in_face / size, _SIZE_GROWTH * size
+        state.secants, onto_face, in_face / size, _SIZE_GROWTH * size, in_turn
     )
     shrink = cap(along, state.radius)
     correction = modelled * cap(modelled, state.radius) - shrink * in_face

@@ -6,12 +6,16 @@ from typing import Any, NamedTuple, TypeVar
 from jax import Array
 
 from jaxcon._problem.flat import FlatProblem
+from jaxcon._problem.flattening import flatten
 from jaxcon._problem.problem import Problem
 from jaxcon._problem.status import Status, has
+from jaxcon._problem.storage import against_newton, suits_gradients
+from jaxcon._programs.operations import primitives
 from jaxcon._programs.passes.modes import Adapted
 from jaxcon._solvers import driver
 from jaxcon._solvers.conclusion import Point, Verdict
 from jaxcon._solvers.driver import SolverState
+from jaxcon._solvers.lbfgs.solver import ProjectedLBFGS
 from jaxcon._solvers.nonsmooth import continuation, hidden
 from jaxcon._solvers.nonsmooth.widths import Certificate, has_kinks, with_subgradients
 from jaxcon._solvers.primal_dual.solver import PrimalDual
@@ -30,12 +34,27 @@ def flattened(solver: S, problem: Problem) -> tuple[S, FlatProblem]:
     return solver, flat
 
 
+def chosen(newton: PrimalDual, problem: Problem) -> tuple[Solver, FlatProblem, str]:
+    """That solver; or else `ProjectedLBFGS`, with the words for `Solution.method`."""
+    try:
+        newton, flat = flattened(newton, problem)
+        if problem._sparsity is not None or not (reason := against_newton(flat)):
+            return newton, flat, ""
+    except MemoryError:
+        if not suits_gradients(flatten(problem)):
+            raise
+        reason = "a dense Hessian would not fit in memory"
+    return *flattened(ProjectedLBFGS(newton.tol), problem), f"ProjectedLBFGS, since {reason}"
+
+
 def derivatives_used(solver: Solver, problem: FlatProblem) -> str:
     """For `Solution.derivatives`. Empty unless some function lacks a mode of differentiation."""
     programs = [f.program for f in problem.functions if isinstance(f.program, Adapted)]
     parts = [program.describe() for program in programs]
     if parts and isinstance(solver, PrimalDual):
         parts.append("Hessian by BFGS" if solver.hessian == "bfgs" else "exact Hessian")
+    if "eigh" in primitives(problem.rows.program.jaxpr):
+        parts.append("none where a row's eigenvalues tie, so prefer `PositiveSemidefinite`")
     return "; ".join(parts)
 
 

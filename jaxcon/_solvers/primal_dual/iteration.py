@@ -87,7 +87,7 @@ def advance(
         if state.model is None or state.region is not None:
             curvatures = point.hessian.diagonal()
         else:
-            curvatures = probe_curvatures(problem.gradient, x, problem.lower, problem.upper)
+            curvatures = probe_curvatures(problem, x, point.gradient)
         units = natural_units(
             problem,
             x,

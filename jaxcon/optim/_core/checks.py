@@ -14,7 +14,7 @@ import optax
 
 from jaxcon._arrays import PyTree, nodes_of
 from jaxcon._problem.per_example import goes_forward, parts
-from jaxcon._programs.passes.spectral_norm import takes_spectral_norm
+from jaxcon._programs.operations import primitives, read
 from jaxcon.optim._core.problem import Part, TrainingProblem
 
 # With fewer rows than this, a backward pass over all points for each row costs little.
@@ -59,12 +59,12 @@ def check_init(problem: TrainingProblem, inner_state: PyTree, forms_jacobian: bo
             "feasible and reports on, so `schedule_free_eval_params` can violate the constraints. "
             "Use an optimizer with a decaying learning rate."
         )
-    functions = (functools.partial(problem.rows, part) for part in problem.parts)
-    if any(takes_spectral_norm(function, problem.x) for function in functions):
+    traced = jax.make_jaxpr(problem.values)(problem.x)
+    if _takes_spectral_norm(traced) or "eigh" in primitives(traced.jaxpr):
         _warn(
-            "A constraint takes a spectral norm, which has no derivative where singular values "
-            "tie, as they do under a cap. Training may stop short of the optimum. For a cap, "
-            "pass `regularizer=jaxcon.SpectralBall(radius)` instead."
+            "A constraint takes a spectral norm or eigenvalues, which have no derivative where "
+            "they tie, as they do at a limit. Training may stop short of the optimum. Pass "
+            "`jaxcon.SpectralBall(radius)` or `jaxcon.PositiveSemidefinite()` as `regularizer=`."
         )
     exact = problem.only(problem.exact_rows) if problem.constraints.sampled else problem
     dense = exact.parts if forms_jacobian and not exact.matrix_free else []
@@ -76,6 +76,15 @@ def check_init(problem: TrainingProblem, inner_state: PyTree, forms_jacobian: bo
                 "points. If each row reads one point, `jaxcon.per_example(function, points)` gets "
                 "them all from one pass."
             )
+
+
+def _takes_spectral_norm(jaxpr: Any) -> bool:
+    """As `jnp.linalg.norm(matrix, 2)` does: a maximum taken straight from an SVD."""
+    for operation in read(jaxpr).operations:
+        source = operation.inputs[0].source if operation.name == "reduce_max" else None
+        if (source and source.name == "svd") or any(map(_takes_spectral_norm, operation.inner)):
+            return True
+    return False
 
 
 def _looks_pointwise(problem: TrainingProblem, part: Part) -> bool:

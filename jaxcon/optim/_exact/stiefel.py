@@ -1,7 +1,8 @@
 """Weights under `orthogonality`, whose tangential and normal steps have a closed form."""
 
 import functools
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +16,7 @@ from jaxcon._programs.operations import Operation, Value, calls, read
 from jaxcon.optim._core.holders import Rest, merged
 from jaxcon.optim._core.problem import TrainingProblem
 from jaxcon.optim._core.transformation import Context, Result
-from jaxcon.optim._ready_made import ORTHOGONALITY, as_tall
+from jaxcon.optim._ready_made import ORTHOGONALITY, as_tall, orthogonality
 
 # One Newton-Schulz step is trusted while ‖WᵀW − I‖₂ is surely below this. Past 2 it would diverge,
 # and at 1 a singular value may be zero.
@@ -25,7 +26,7 @@ _NEAR = 0.9
 class Orthogonal(NamedTuple):
     """The `Holder` of these leaves of x, which are in the order of their rows."""
 
-    leaves: list[int]
+    leaves: dict[int, int]  # For each, how many leading axes are those of a stack.
     rows: np.ndarray
     how: str = "closed form: a retraction on to the orthogonal matrices"
 
@@ -34,25 +35,16 @@ class Orthogonal(NamedTuple):
         weights = jax.tree.leaves(context.problem.x)
         gradient, structure = jax.tree.flatten(context.gradient)
         defects, multipliers = [], []
-        for leaf in self.leaves:
-            tall, own = as_tall(weights[leaf]), as_tall(gradient[leaf])
-            inner = product(tall.T, own)
-            normal = (inner + inner.T) / 2
-            defect = largest(_defect(tall))
-            # A gradient from far away says nothing of where the step lands, and would mislead Adam.
-            tangent = jnp.where(defect < _NEAR, own - product(tall, normal), 0)
-            gradient[leaf] = _like(tangent, weights[leaf])
-            rows, columns = np.triu_indices(len(normal))
-            multipliers.append(
-                -normal[rows, columns] / np.where(rows == columns, 2, 1).astype(tall.dtype)
-            )
-            defects.append(jnp.broadcast_to(defect, rows.shape))
+        for leaf, depth in self.leaves.items():
+            gradient[leaf], *own = _stacked(_tangent, depth)(weights[leaf], gradient[leaf])
+            defects.append(own[0].ravel())
+            multipliers.append(own[1].ravel())
         projected = context._replace(gradient=jax.tree.unflatten(structure, gradient))
         result = rest(projected)
         step = jax.tree.leaves(result.step)
-        for leaf in self.leaves:
-            reached = _retracted(as_tall(weights[leaf] + step[leaf]))
-            step[leaf] = _like(reached, weights[leaf]) - weights[leaf]
+        for leaf, depth in self.leaves.items():
+            retract = _stacked(lambda w: _like(_retracted(as_tall(w)), w), depth)
+            step[leaf] = retract(weights[leaf] + step[leaf]) - weights[leaf]
         join = functools.partial(merged, self.rows)
         return result._replace(
             step=jax.tree.unflatten(structure, step),
@@ -61,6 +53,33 @@ class Orthogonal(NamedTuple):
             finite=result.finite & all_finite(norm(context.gradient)),
             unchecked=bool(self.rows.all()) and not context.problem.has_prox,
         )
+
+
+def _stacked(function: Callable[..., Any], depth: int) -> Callable[..., Any]:
+    return jax.vmap(_stacked(function, depth - 1)) if depth else function
+
+
+def _tangent(weights: Array, gradient: Array) -> tuple[Array, Array, Array]:
+    """The gradient along the orthogonal matrices; and for each row, a defect and a multiplier."""
+    tall, own = as_tall(weights), as_tall(gradient)
+    inner, defect = product(tall.T, own), largest(_defect(tall))
+    normal, (rows, columns) = (inner + inner.T) / 2, np.triu_indices(len(inner))
+    # A gradient from far away says nothing of where the step lands, and would mislead Adam.
+    tangent = jnp.where(defect < _NEAR, own - product(tall, normal), 0)
+    multipliers = -normal[rows, columns] / np.where(rows == columns, 2, 1).astype(tall.dtype)
+    return _like(tangent, weights), jnp.broadcast_to(defect, rows.shape), multipliers
+
+
+def _maps_leading_axes(call: Operation) -> bool:
+    """Whether any `vmap` was over the first axes, in their order. Only a trial can tell."""
+    (given,), depth = call.inputs, len(call.outputs[0].shape) - 1
+    if not depth:
+        return True
+    trial = np.random.default_rng(0).normal(size=given.shape).astype(given.dtype)
+    if given.shape[:depth] != call.outputs[0].shape[:-1] or len(given.shape) < depth + 2:
+        return False
+    with jax.core.eval_context():
+        return np.allclose(call.bind(trial)[0], _stacked(orthogonality, depth)(trial), atol=1e-2)
 
 
 def find(problem: TrainingProblem) -> Orthogonal | None:
@@ -75,11 +94,15 @@ def find(problem: TrainingProblem) -> Orthogonal | None:
     jaxpr = jax.make_jaxpr(problem.values)(problem.x)
     body = read(jaxpr, opens=lambda operation: None if is_marked(operation) else calls(operation))
 
+    depths: dict[int, int] = {}
+
     def pieces(value: Value) -> list[tuple[int | None, int]]:
         """For each stretch of its entries, the leaf whose rows they are, and their number."""
         source = value.source
-        if source is not None and is_marked(source) and source.inputs[0] in body.inputs:
-            return [(body.inputs.index(source.inputs[0]), value.size)]
+        of_leaf = source and is_marked(source) and source.inputs[0] in body.inputs
+        if source and of_leaf and _maps_leading_axes(source):
+            depths[leaf := body.inputs.index(source.inputs[0])] = len(value.shape) - 1
+            return [(leaf, value.size)]
         in_order = {
             "concatenate": ("dimension", 0),
             "stack": ("axis", 0),
@@ -104,7 +127,7 @@ def find(problem: TrainingProblem) -> Orthogonal | None:
         return None
     shared = problem.only(~np.repeat(usable, sizes)).leaves_read()
     usable = [flag and not shared[leaf] for flag, leaf in zip(usable, leaves, strict=True)]
-    found = [leaf for flag, leaf in zip(usable, leaves, strict=True) if flag]
+    found = {leaf: depths[leaf] for flag, leaf in zip(usable, leaves, strict=True) if flag}
     return Orthogonal(found, np.repeat(usable, sizes)) if found else None
 
 

@@ -63,7 +63,8 @@ def test_a_step_by_the_filter_lowers_the_ceiling():
 
 def test_a_step_on_a_slope_with_no_curvature_has_a_limited_reach():
     problem = Problem(lambda x: jnp.logaddexp(0, -x[0]), np.array([-50.0]))
-    assert 0 < stepped(problem, iterate={"x": [-50]}).method.iterate.x[0] < 1e6
+    moved = stepped(problem, iterate={"x": [-50]}, units={"variables": [1], "objective": 1})
+    assert 0 < moved.method.iterate.x[0] < 1e6
 
 
 def test_a_step_ends_off_the_bounds():
