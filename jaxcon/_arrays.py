@@ -99,6 +99,17 @@ def concatenate(vectors: Sequence[Array]) -> Array:
     return jnp.concatenate([vector for vector in vectors if len(vector)] or vectors[:1])
 
 
+def stack(arrays: Sequence[Array]) -> Array:
+    """`jnp.stack` fails under a sharded `vmap` if only some of the arrays have the batch."""
+    return jnp.concatenate([array[None] for array in arrays])
+
+
+def type_like(array: Any, shape: tuple[int, ...]) -> Any:
+    """The type of an array of another shape, on the same mesh."""
+    kind: Any = array if isinstance(array, jax.core.ShapedArray) else jax.typeof(array)
+    return kind.update(shape=shape, sharding=kind.sharding.update(spec=jax.P()), weak_type=False)
+
+
 @_traced_once
 def computed_once(condition: Array) -> Array:
     """The condition, which XLA will not work out again for each entry that it selects.

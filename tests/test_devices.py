@@ -5,6 +5,7 @@ import os
 import socket
 import subprocess
 import sys
+import traceback
 
 import jax
 import jax.numpy as jnp
@@ -35,6 +36,10 @@ def test_four_devices():
     _assert_pass(_run(4))
 
 
+def test_every_front_on_every_kind_of_mesh():
+    _assert_pass(_run(2, "fronts"))
+
+
 def test_two_processes():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -42,7 +47,7 @@ def test_two_processes():
     _assert_pass(_run(1, port, 0), _run(1, port, 1))
 
 
-def _compare(function, *arrays_and_specs):
+def _compare(function, *arrays_and_specs, read=lambda result: result):
     """The function gives the one-device result on sharded inputs, and gathers none of them."""
     mesh = Mesh(np.array(jax.devices()), ("d",))
     arrays = [array for array, _ in arrays_and_specs]
@@ -54,9 +59,10 @@ def _compare(function, *arrays_and_specs):
     ]
     compiled = jax.jit(function).lower(*sharded).compile()
     assert "all-gather" not in compiled.as_text()
-    expected = np.asarray(function(*arrays))
-    for shard in compiled(*sharded).addressable_shards:
+    expected, found = np.asarray(read(function(*arrays))), compiled(*sharded)
+    for shard in read(found).addressable_shards:
         np.testing.assert_allclose(shard.data, expected[shard.index], atol=1e-5)
+    return found
 
 
 def _main(port=None, rank=None):
@@ -87,11 +93,27 @@ def _main(port=None, rank=None):
 
         return jax.lax.scan(step, (weights, tx.init(weights)), length=10)[0][0]
 
+    def train_on_minibatches(weights, inputs):
+        terms = lambda w: jaxcon.optim.Terms(jnp.sum((w - 1) ** 2), inequality=(inputs @ w).mean())
+        tx = jaxcon.optim.constrain(optax.sgd(1e-2), terms=terms(weights))
+
+        def step(carry, _):
+            found, gradient = jaxcon.optim.value_and_grad(terms)(*carry)
+            updates, state = tx.update(gradient, carry[1], carry[0], terms=found)
+            return (carry[0] + updates, state), None
+
+        return jax.lax.scan(step, (weights, tx.init(weights)), length=10)[0][0]
+
     random = np.random.default_rng(0)
     weights, inputs = (np.float32(random.standard_normal(shape)) for shape in ((6, 8), (16, 6)))
     _compare(train, (weights, ()), (inputs, ("d",)))
     _compare(train, (weights, (None, "d")), (inputs, ()))
-    if port is None:
+    _compare(train_on_minibatches, (weights, ()), (inputs, ("d",)))
+    if port is not None:
+        solve = jax.vmap(lambda p: jaxcon.minimize(lambda x: jnp.sum((x - p) ** 2), 0 * p))
+        found = _compare(solve, (inputs, ("d",)), read=lambda solution: solution.x)
+        assert "8 of this process's 8 succeeded" in str(found)
+    else:
         solve = jax.vmap(
             lambda p: jaxcon.minimize(lambda x: p @ x, jnp.ones(6), equality=lambda x: x @ x - 1).x
         )
@@ -139,6 +161,55 @@ def _solves_on_explicit_and_manual_axes(jaxcon, points):
         np.testing.assert_allclose(found, np.minimum(points[:, 0], 0.5), atol=5e-4)
 
 
+def _fronts():
+    import jaxcon
+    from jaxcon import optim
+
+    times = np.linspace(0, 2, 5, dtype="f4")
+    data = np.float32(np.arange(1, 9)[:, None] / 4 * np.exp(-times) + 0.01 * np.sin(9 * times))
+    residual = lambda p, y: p[0] * jnp.exp(-p[1] * times) - y
+    squares, start = lambda p, y: jnp.sum(residual(p, y) ** 2), np.ones(2, "f4")
+    simplex = {"equality": lambda x: x.sum() - 1, "bounds": (0, None)}
+
+    def capped(batch):
+        def terms(w):
+            cap = optim.indexed(batch @ w - 0.1, np.arange(len(batch)), len(batch))
+            return optim.Terms(jnp.sum((w - 1) ** 2), inequality=cap)
+
+        def step(carry, _):
+            found, gradient = optim.value_and_grad(terms)(*carry)
+            updates, state = tx.update(gradient, carry[1], carry[0], terms=found)
+            return (carry[0] + updates, state), None
+
+        tx = optim.constrain(optax.sgd(1e-2), terms=terms(weights := jnp.zeros(5)))
+        return jax.lax.scan(step, (weights, tx.init(weights)), length=20)[0][0]
+
+    fronts = {
+        "minimize": jax.vmap(lambda y: jaxcon.minimize(squares, start, y).x),
+        "least_squares": jax.vmap(lambda y: jaxcon.least_squares(residual, start, y).covariance),
+        "project": jax.vmap(lambda y: jaxcon.project(y, **simplex).x),
+        "find_feasible": jax.vmap(
+            lambda y: jaxcon.find_feasible(start, y, lambda p, y: residual(p, y)[:2]).x
+        ),
+        "indexed": capped,
+    }
+    rows, faults = PartitionSpec("d"), []
+    for name, function in fronts.items():
+        expected = np.asarray(function(data))
+        for kind in ("Auto", "Explicit", "nothing sharded", "shard_map")[: 4 - (name == "indexed")]:
+            axes = jax.sharding.AxisType["Auto" if kind == "Auto" else "Explicit"]
+            with jax.set_mesh(jax.make_mesh((2,), ("d",), axis_types=(axes,))):
+                given = data if kind == "nothing sharded" else jax.device_put(data, rows)
+                run = jax.shard_map(function, out_specs=rows) if kind == "shard_map" else function
+                try:
+                    lowered = jax.jit(run).lower(given)
+                    if kind == "Explicit":  # The others are only lowered, for the time it takes.
+                        np.testing.assert_allclose(lowered.compile()(given), expected, 1e-2, 1e-5)
+                except Exception:
+                    faults.append(f"{name}, {kind}: {traceback.format_exc()}")
+    assert not faults, "\n".join(faults)
+
+
 if __name__ == "__main__":
     gc.set_threshold(1_000_000)  # As in `conftest`.
-    _main(*sys.argv[1:])
+    _fronts() if sys.argv[1:] == ["fronts"] else _main(*sys.argv[1:])

@@ -72,7 +72,7 @@ def batched(
         marks = jax.tree.map(lambda a: "shared" if a is None else a, axes, is_leaf=lambda a: not a)
         pairs = list(zip(leaves, jax.tree.leaves(jax.tree.broadcast(marks, args)), strict=True))
         mapped = tuple(axis != "shared" for _, axis in pairs)
-        lengths = {(*np.shape(leaf), 0)[axis] for leaf, axis in pairs if axis != "shared"}
+        lengths = {(np.shape(leaf) or (0,))[axis] for leaf, axis in pairs if axis != "shared"}
         if len(lengths) != 1 or not (count := lengths.pop()):
             return whole(*args)  # It explains what is wrong, or gives an empty batch.
         leaves = [
@@ -92,7 +92,7 @@ def batched(
 
         with ThreadPoolExecutor(usable_cores() if for_cpu() else 2) as pool:
             parts = pool.map(work, firsts := range(0, count, size))
-            bar = tqdm(parts, "jaxcon", len(firsts), unit="part", disable=not progress)
+            bar = tqdm(parts, desc="jaxcon", total=len(firsts), unit="part") if progress else parts
             columns = list(zip(*map(jax.tree.leaves, bar), strict=True))
         # Each leaf's parts are freed once they are joined.
         joined = [_module(columns[0][0]).concatenate(columns.pop(0)) for _ in range(len(columns))]

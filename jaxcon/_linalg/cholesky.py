@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcon._arrays import epsilon
+from jaxcon._arrays import epsilon, stack
 
 # Up to the first order the arithmetic is written out. Up to the second, it is in a batch with its
 # members along the last axis, where it becomes elementwise operations.
@@ -59,4 +59,4 @@ def unrolled_substitution(lower: Array, right: Array, transposed: bool) -> Array
     for i in range(len(lower))[:: -1 if transposed else 1]:
         known = sum((lower[j, i] if transposed else lower[i, j]) * found[j] for j in sorted(found))
         found[i] = (right[i] - known) / lower[i, i]
-    return jnp.stack([found[i] for i in range(len(lower))])
+    return stack([found[i] for i in range(len(lower))])

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcon._arrays import finite_or, is_double, largest, ratio, scatter_pattern
+from jaxcon._arrays import finite_or, is_double, largest, ratio, scatter_pattern, stack
 from jaxcon._linalg.matrix import Matrix, absolute, scaled
 from jaxcon._problem.flat import Expansion, FlatProblem
 from jaxcon._problem.optimality import Residuals, Tolerance, projected_gradient
@@ -119,7 +119,7 @@ def sizes_from_probes(
     reference = _reference_lengths(problem, units)
     sizes = jnp.where(reference > 0, jnp.maximum(jnp.abs(x), _NEAR_ZERO * reference), 0)
     # Two moves, since the terms of one can cancel.
-    moves = _PROBE * sizes * jnp.stack([0 * x, scatter_pattern(x), scatter_pattern(x, 1.0)])
+    moves = _PROBE * sizes * stack([0 * x, scatter_pattern(x), scatter_pattern(x, 1.0)])
     probes = problem.clip(jnp.where(problem.clip(x + moves) == x + moves, x + moves, x - moves))
     probed = jax.vmap(lagrangian_gradient)(probes)
     curvature = finite_or(jnp.abs(probed[1:] - probed[0]), 0.0).max(axis=0) / _PROBE

@@ -58,6 +58,11 @@ _MAY_CONFLICT = "Check that these rows can hold together within the bounds."
 _LARGE_ROWS = (
     "In float32, a row with terms above about 1e3 cannot meet the tolerance: divide it by its size."
 )
+_RUNAWAY = 1e4  # Multipliers this many times the objective, at a feasible point, have no limit.
+_NO_MULTIPLIER = (
+    "The point is feasible, but some row has no multiplier here, as with a·b <= 0 or a squared "
+    "equality, so x may well be the answer. Relax that row a little, or write it with no square."
+)
 _USE_DOUBLE = "This solve was in float32; `jax_enable_x64` gives float64."
 
 
@@ -159,6 +164,9 @@ def _explain(solution: Any, index: tuple[int, ...]) -> str:
     elif np.asarray(solution.violation)[index] > diagnosis.tolerance:
         advice = "x may be beyond a bound that is over 1e19 times its start. Start nearer to it."
     if Status(int(status)) in _INCONCLUSIVE and not diagnosis.wrong_pattern:
+        sizes = [np.abs(a)[index].max(initial=0) for a in jax.tree.leaves(solution.multipliers[:2])]
+        if not rows and max(sizes, default=0) > _RUNAWAY * (1 + np.abs(solution.objective)[index]):
+            advice = _NO_MULTIPLIER
         single = diagnosis.tolerance.dtype == np.float32
         causes = {_LARGE_ROWS: rows and single, _MAY_CONFLICT: rows, _USE_DOUBLE: single}
         parts += [cause for cause, applies in causes.items() if applies]

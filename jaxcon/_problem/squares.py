@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcon._arrays import PyTree, epsilon, while_loop
+from jaxcon._arrays import PyTree, epsilon, type_like, while_loop
 from jaxcon._linalg.matrix import product
 from jaxcon._problem.layout import Layout
 from jaxcon._problem.traced import STATIC, Traced
@@ -132,6 +132,6 @@ def objective_of(residual: Program, loss: str) -> tuple[Program, list[Any]]:
         return jnp.sum(losses) * scale**2 / 2
 
     *data, x = (variable.aval for variable in residual.jaxpr.invars)
-    vector, scalar = x.update(shape=residual.jaxpr.outvars[0].aval.shape), x.update(shape=())  # type: ignore[attr-defined]
+    vector, scalar = type_like(x, residual.jaxpr.outvars[0].aval.shape), type_like(x, ())  # type: ignore[attr-defined]
     closed = jax.make_jaxpr(objective)(*data, vector, scalar, scalar, x)
     return only_outputs(closed.jaxpr, slice(1)), list(closed.consts)

@@ -28,6 +28,7 @@ from jaxcon._arrays import (
     largest,
     scatter_pattern,
     select,
+    stack,
     while_loop,
 )
 from jaxcon._problem.componentwise import relative_tolerance
@@ -149,7 +150,7 @@ def look_around(
         row_terms = dot(multipliers, there.constraints - here.constraints)
         height = there.objective - here.objective + jnp.where(in_rows, row_terms, 0)
         rise = dot(jnp.where(in_rows, unbalanced, here.gradient), step)
-        reading = jnp.stack([there.objective, height, row_terms, violation, *maxima, rise, hidden])
+        reading = stack([there.objective, height, row_terms, violation, *maxima, rise, hidden])
         readings = jnp.where(current, reading[:, None], walk.readings)
         return _Walk(number + 1, select(number == _HERE, there, here), first, leaving, readings)
 
@@ -210,7 +211,7 @@ def _uphill(
     """
     movable, unbalanced = problem.lower < problem.upper, here.gradient + here.forces
     weights = epsilon(x) * sizes  # Small, since beside a pole the slopes all but overflow.
-    slopes = jnp.where(movable, jnp.stack([here.gradient, unbalanced]), 0)
+    slopes = jnp.where(movable, stack([here.gradient, unbalanced]), 0)
     own, whole = jnp.max(jnp.abs(slopes * weights), axis=1)
     in_rows = whole > 2 * own
     slope = jnp.where(in_rows, slopes[1], slopes[0])
@@ -218,7 +219,7 @@ def _uphill(
     room = jnp.where(unbalanced > 0, x - problem.lower, problem.upper - x)
     gaps = jnp.abs(slopes[1]) * jnp.where(room < most * sizes, room, 0)
     gaps += _ULPS * epsilon(x) * jnp.abs(slope * x)
-    gap, rate = jnp.sum(jnp.stack([gaps, slope * direction]), axis=1)
+    gap, rate = jnp.sum(stack([gaps, slope * direction]), axis=1)
     gap += jnp.abs(multipliers * here.constraints).sum()
     step = direction * jnp.minimum(gap / rate, most / epsilon(x))
     # A step that a bound cuts short would pass for a slope that levels off.
@@ -229,4 +230,4 @@ def _uphill(
 def _maxima(*vectors: Array) -> Array:
     """The largest entry of each, or zero, in one kernel."""
     length = max(map(len, vectors))
-    return jnp.stack([jnp.pad(v, (0, length - len(v))) for v in vectors]).max(axis=1, initial=0.0)
+    return stack([jnp.pad(v, (0, length - len(v))) for v in vectors]).max(axis=1, initial=0.0)

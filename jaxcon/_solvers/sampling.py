@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcon._arrays import stack
 from jaxcon._problem.flat import FlatProblem
 from jaxcon._problem.optimality import Residuals
 from jaxcon._problem.oracle import CONFIDENCE, LEAST_SAMPLES, Estimate, estimate_gradient, stream
@@ -71,7 +72,7 @@ def gradient_change(
         return exact
     key, count = stream(problem, step), jnp.minimum(sampler.size, _FOR_CURVATURE)
     here, there = jax.vmap(lambda x: estimate_gradient(problem, x, key, count).gradient)(
-        jnp.stack([x, earlier])
+        stack([x, earlier])
     )
     return here - there
 

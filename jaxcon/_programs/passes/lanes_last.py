@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcon._arrays import PyTree, computed_once
+from jaxcon._arrays import PyTree, computed_once, type_like
 from jaxcon._linalg.cholesky import UNROLLED_IN_BATCH, unrolled_cholesky, unrolled_substitution
 from jaxcon._programs.operations import Operation, Unreadable, needed_for, read
 from jaxcon._programs.table import Form
@@ -55,10 +55,6 @@ _FOLDS: dict[str, Callable[[Array], Array]] = {
 }
 
 
-def _type_of(value: Value) -> jax.ShapeDtypeStruct:
-    return jax.ShapeDtypeStruct(value.shape, value.dtype)
-
-
 def _unrolled(operation: Operation) -> Callable[..., Array] | None:
     """What stands in for a call of LAPACK on one small matrix, which takes a member at a time."""
     matrix, params = operation.inputs[0], operation.params
@@ -79,7 +75,7 @@ def map_lanes_last(function: Callable[..., PyTree], is_batched: PyTree) -> Calla
     def mapped(*inputs: PyTree) -> PyTree:
         leaves, structure = jax.tree.flatten(inputs)
         pairs = list(zip(leaves, jax.tree.leaves(is_batched), strict=True))
-        members = [jax.ShapeDtypeStruct(a.shape[: a.ndim - flag], a.dtype) for a, flag in pairs]
+        members = [type_like(a, a.shape[: a.ndim - flag]) for a, flag in pairs]
         jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(
             *jax.tree.unflatten(structure, members)
         )
@@ -157,7 +153,8 @@ class _Lanes:
             if first.shape[axis] > _FOLD:
                 return [_sum_in_parts(arrays[0], axis)]
         if (unrolled := _unrolled(operation)) is not None:
-            return self.run(jax.make_jaxpr(unrolled)(*map(_type_of, inputs)), arrays)
+            kinds = map(type_like, arrays, (value.shape for value in inputs))
+            return self.run(jax.make_jaxpr(unrolled)(*kinds), arrays)
         if form is Form.REDUCTION or name in _BY_LEADING_AXES:
             return bind(*spread)
         if name == "broadcast_in_dim":

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcon._arrays import PyTree, concatenate, finite_or, is_double, largest, norm, when
+from jaxcon._arrays import PyTree, concatenate, epsilon, finite_or, is_double, largest, norm, when
 from jaxcon._linalg.iterative import conjugate_gradients
 from jaxcon._linalg.jacobian import Rows, least_shift
 from jaxcon._linalg.refinement import refine
@@ -26,6 +26,7 @@ Solve = Callable[[Callable[[Array], Array], Array, bool], tuple[Array, Array]]
 
 # A derivative is refused if one more Newton step would change it by this share.
 _MOST_DRIFT = 0.1
+_ULPS = 100  # Of the right-hand side. A smaller residual is rounding.
 # That is tested when the step is this long in natural units, in double and in single precision.
 _UNSETTLED = (1e-7, 1e-4)
 # For smoothing, a curvature below this share of the natural one counts as none.
@@ -86,14 +87,11 @@ def _solve(
     system = ActiveSystem(near, active, units)
     approximate = functools.partial(system.approximate, known.factor, transposed=transposed)
     floor = largest(right * system.typical)
-    result, settled = refine(
-        matvec or functools.partial(near.apply, active, transposed=transposed),
-        approximate,
-        right,
-        start=known_part(active, right, transposed),
-        measure=system.measure,
-        floor=floor,
-    )
+    matvec = matvec or functools.partial(near.apply, active, transposed=transposed)
+    start = known_part(active, right, transposed)
+    result, settled = refine(matvec, approximate, right, start, system.measure, floor)
+    # Along a flat direction rounding never settles, though the system is solved.
+    settled |= largest((right - matvec(result)) * system.typical) < _ULPS * epsilon(right) * floor
     if known.newton_step is None:
         return result, settled
 
@@ -108,7 +106,12 @@ def _solve(
 
     def drifts(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         image = Linearization(problem, carry[0]).apply(active, result, transposed)
-        return image, largest(system.measure * approximate(image - right)) > _MOST_DRIFT * scale
+        # A step whose length the regularisation has set is rounding, along a flat direction.
+        drift, damped = (
+            largest(system.measure * approximate(vector))
+            for vector in (image - right, system.shift * known.newton_step)
+        )
+        return image, (drift > _MOST_DRIFT * scale) & (2 * damped < distance * size)
 
     # The point is carried, or XLA would move this work out of the loop that skips it.
     further = concatenate([moved, near.multipliers + dy])

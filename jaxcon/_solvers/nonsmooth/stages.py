@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcon._arrays import epsilon, is_double, largest, scatter_pattern, select
+from jaxcon._arrays import epsilon, is_double, largest, scatter_pattern, select, stack
 from jaxcon._problem.flat import Expansion, FlatProblem
 from jaxcon._problem.optimality import Tolerance
 from jaxcon._problem.scaling import Units, natural_units
@@ -145,7 +145,7 @@ class Stage(NamedTuple):
         `solution` is x after one more Newton step, and `rounded` the smoothed objective at x.
         """
         limit = solution + NARROWING / (1 - NARROWING) * (solution - self.previous)
-        points = jnp.stack([x, problem.clip(limit)])
+        points = stack([x, problem.clip(limit)])
         objectives, rows = lax.map(with_widths(problem, no_widths(problem)).values, points)
         penalties = [2 * jnp.sum(jnp.abs(multipliers * problem.excess(rows[i]))) for i in (0, 1)]
         is_better = objectives[1] + penalties[1] <= objectives[0] + penalties[0]

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcon._arrays import dot, epsilon, finite_or, largest, while_loop
+from jaxcon._arrays import dot, epsilon, finite_or, largest, stack, while_loop
 from jaxcon._linalg.kkt import correct_inertia, kkt_system
 from jaxcon._problem.flat import Expansion, FlatProblem
 from jaxcon._problem.scaling import Units, in_units
@@ -62,7 +62,7 @@ class Subproblem(NamedTuple):
 
     def _gaps(self, problem: FlatProblem, x: Array) -> Array:
         """To the lower and the upper bounds. Infinite where a variable is fixed."""
-        gaps = jnp.stack([x - problem.lower, problem.upper - x]) / self.units.variables
+        gaps = stack([x - problem.lower, problem.upper - x]) / self.units.variables
         return jnp.where(problem.lower < problem.upper, gaps, jnp.inf)
 
     def merit(self, problem: FlatProblem, x: Array) -> tuple[Array, Array]:
@@ -100,7 +100,7 @@ class Subproblem(NamedTuple):
     ) -> Array:
         """The share of the move that Armijo's rule accepts; zero if none does."""
         relative = move / self.units.variables
-        longest = to_boundary(self._gaps(problem, x), jnp.stack([relative, -relative]))
+        longest = to_boundary(self._gaps(problem, x), stack([relative, -relative]))
         longest = jnp.minimum(longest, REACH / largest(relative))
 
         # The first pass measures x itself, so that the functions are compiled once.

@@ -99,8 +99,11 @@ def advance(
 
     state = when(fresh & budget.live, reopen, state)
     measured = measurement.measure(problem, state, point, x, multipliers, tolerance, budget.live)
-    view = Scaled(problem, state.units)
+    # Rows such as a·b ≤ 0 leave no interior, and a barrier drives their multipliers to infinity. So
+    # after a stall, inequalities are relaxed by the barrier, as in Raghunathan and Biegler (2005).
+    view = Scaled(problem, state.units, jnp.where(state.attempt.is_first, 0, state.weights.barrier))
     point = in_units(problem, point, state.units)
+    point = point._replace(constraints=view.relaxed(point.constraints))
     finite = all_finite(point.objective, point.gradient, point.constraints, point.jacobian)
     pushed = fresh & jnp.any(state.iterate.x * state.units.variables != x)
     pushed |= fresh & (

@@ -114,8 +114,8 @@ class PrimalDualState(NamedTuple):
 class Scaled:
     """The problem in natural units, with the layout of its gaps."""
 
-    def __init__(self, problem: FlatProblem, units: Units) -> None:
-        self.problem, self.units = problem, units
+    def __init__(self, problem: FlatProblem, units: Units, leeway: Scalar = 0.0) -> None:
+        self.problem, self.units, self.leeway = problem, units, leeway
         self.lower, self.upper = problem.lower / units.variables, problem.upper / units.variables
         self.movable = problem.lower < problem.upper
         self.below = jnp.isfinite(problem.lower) & self.movable
@@ -173,7 +173,10 @@ class Scaled:
 
     def values(self, x: Array) -> tuple[Array, Array]:
         objective, constraints = self.problem.values(x * self.units.variables)
-        return objective / self.units.objective, constraints / self.units.rows
+        return objective / self.units.objective, self.relaxed(constraints / self.units.rows)
+
+    def relaxed(self, rows: Array) -> Array:
+        return rows - jnp.where(self.problem.is_equality, 0, self.leeway)
 
 
 def turn(view: Scaled, restarts: Array, settings: Settings) -> Array:

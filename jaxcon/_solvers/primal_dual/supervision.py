@@ -11,9 +11,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcon._arrays import largest, norm, ratio, scatter_pattern, select, when
+from jaxcon._arrays import largest, norm, ratio, scatter_pattern, select, stack, when
 from jaxcon._problem.flat import Expansion, huge
 from jaxcon._problem.status import Status, first_of, has
+from jaxcon._programs.passes.affine import is_affine
 from jaxcon._solvers.primal_dual.state import (
     Attempt,
     Iterate,
@@ -103,18 +104,16 @@ def supervise(
     polished = (attempt.record <= tolerance.accept) & (error <= tolerance.accept)
     polished &= (attempt.idle >= _POLISHING) | events.failed
 
-    mark = jnp.stack(
-        [
-            jnp.maximum(violation, _NEARLY_FEASIBLE * tolerance.accept),
-            point.objective * view.units.objective,
-        ]
-    )
+    objective = point.objective * view.units.objective
+    mark = stack([jnp.maximum(violation, _NEARLY_FEASIBLE * tolerance.accept), objective])
     lower = mark[1] < attempt.mark[1] - _OBJECTIVE_GAIN * jnp.abs(mark[1])
     gained = (mark[0] < attempt.mark[0] / 2) | (
         lower & (mark[0] <= _VIOLATION_LOSS * attempt.mark[0])
     )
     abandon = stuck | ~events.finite | (halted & ~gained)
-    exhausted = abandon & (attempt.restarts >= settings.restarts)
+    # No other start can mend affine rows, and a warm one is wanted for a prompt answer.
+    final = stuck & (jnp.any(problem.start != problem.x0) | is_affine(problem.rows.program))
+    exhausted = final | (abandon & (attempt.restarts >= settings.restarts))
     infeasible = (stuck | attempt.was_stuck) & (attempt.least_violation > tolerance.accept)
     size = largest(measured.iterate.x)
     far = is_far(size, problem.start / view.units.variables)
