@@ -1,13 +1,21 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-benchmarks test-oldest test-newest test-gpu-compile lint benchmark-tools benchmark-gpu notebooks
+.PHONY: demo docs test test-all test-benchmarks test-oldest test-newest test-gpu-compile lint benchmark-tools benchmark-gpu notebooks
 
 demo: .venv/.plot .venv/.data
 	$(BIN)/python -m benchmarks.demo
 
+# A tier that touches every feature. `tests/conftest.py` lists it.
 test: .venv/.test
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal -m quick
+
+test-all: .venv/.test
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal $(TESTS)
+
+docs: .venv/.docs
+	$(BIN)/sphinx-build -q -W --keep-going -c docs . build/site
+	@echo "Open build/site/docs/index.html"
 
 test-benchmarks: .venv/.tiny-benchmarks .venv/.data
 	$(BIN)/python -m benchmarks.check

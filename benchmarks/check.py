@@ -19,6 +19,7 @@ from pathlib import Path
 # A script that is not here runs once, with no arguments. Nearly all the cost is compilation.
 ARGUMENTS = {
     "control": ["peers"],
+    "design": ["topology bounded"],
     "first_answer": ["small"],
     "fits": ["nist", "batches", "intervals"],
     "grids": ["typical"],

@@ -10,7 +10,7 @@ from jaxcon import optim, papers, steps
 from jaxcon._compat.names import keep_old_names
 from jaxcon._fronts.batched import batched
 from jaxcon._fronts.feasibility.front import find_feasible
-from jaxcon._fronts.fitting.front import least_squares
+from jaxcon._fronts.least_squares import least_squares
 from jaxcon._fronts.minimize import minimize
 from jaxcon._fronts.projection.front import project
 from jaxcon._platform import target_platform
@@ -19,12 +19,10 @@ from jaxcon._problem.problem import Problem
 from jaxcon._problem.ranges import between
 from jaxcon._problem.solution import Solution, SolveError
 from jaxcon._problem.status import Status
-from jaxcon._solvers.adic import ADIC
-from jaxcon._solvers.adswitch import ADSwitch
+from jaxcon._solvers.adic import ADIC, ADSwitch, ProximalGradient
 from jaxcon._solvers.extension import AbstractSolver, VectorProblem
 from jaxcon._solvers.lbfgs.solver import ProjectedLBFGS
 from jaxcon._solvers.primal_dual.solver import PrimalDual
-from jaxcon._solvers.proximal_gradient import ProximalGradient
 from jaxcon._steps.regularizers import L1, ElasticNet, GroupLasso, NuclearNorm, Regularizer
 from jaxcon._steps.spectral_sets import PositiveSemidefinite, SpectralBall
 

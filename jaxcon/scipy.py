@@ -12,9 +12,9 @@ import scipy.sparse.linalg
 from jax import Array
 
 from jaxcon._fronts.scipy.curve_fitting import curve_fit
-from jaxcon._fronts.scipy.differences import Differences
 from jaxcon._fronts.scipy.fitting import least_squares
 from jaxcon._fronts.scipy.functions import Functions, checked
+from jaxcon._fronts.scipy.host import Differences
 from jaxcon._fronts.scipy.inputs import Constraints, convert_bounds
 from jaxcon._fronts.scipy.options import Options, exit_code
 from jaxcon._fronts.scipy.run import as_monitor, kept, run

@@ -25,7 +25,13 @@ def _on_ample_stack(function):
 _on_ample_stack.__code__ = _on_ample_stack.__code__.replace(co_stacksize=2**16)
 
 
+# The tier of `make test`: the manual's examples use every feature, and the rest hold the promises.
+QUICK = ("test_docs.py", "test_package.py", "test_migration.py", "test_saved.py", "test_public.py")
+
+
 def pytest_itemcollected(item):
+    if item.path.name in QUICK:
+        item.add_marker(pytest.mark.quick)
     item.runtest = functools.partial(_on_ample_stack, item.runtest)
 
 

@@ -96,3 +96,10 @@ def lowers_for_cuda_without_callbacks(function, *args):
 def flax_nnx():
     """It reads JAX's private names, so for a while after a JAX release it may fail to import."""
     return pytest.importorskip("flax.nnx", exc_type=ImportError)
+
+
+def public():
+    """Every public function and class, by its full name."""
+    modules = jaxcon, jaxcon.optim, jaxcon.steps, jaxcon.papers, jaxcon.scipy, jaxcon.plot
+    found = {f"{m.__name__}.{name}": getattr(m, name) for m in modules for name in m.__all__}
+    return {name: thing for name, thing in found.items() if callable(thing)}

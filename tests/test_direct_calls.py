@@ -11,7 +11,7 @@ import pytest
 import jaxcon
 from jaxcon import minimize
 from jaxcon._programs import compilation
-from jaxcon._programs.interpreter import accounts, routines
+from jaxcon._programs.interpreter import routines, sequence
 from jaxcon._programs.operations import equations, primitives
 from tests.problems import HS71, HS71_X, close, compilations, distance, nearest_on_sphere
 
@@ -39,7 +39,7 @@ def compiled_parts(monkeypatch):
 
 @pytest.fixture
 def cheap_compiler(monkeypatch):
-    monkeypatch.setattr(accounts, "_COMPILED_OPERATION", 1e4)
+    monkeypatch.setattr(sequence, "_COMPILED_OPERATION", 1e4)
 
 
 def test_first_answers_compile_nothing():

@@ -10,8 +10,7 @@ import optax
 import pytest
 
 import jaxcon
-from docs import build_api
-from tests.problems import flax_nnx
+from tests.problems import flax_nnx, public
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -35,30 +34,28 @@ def test_code_blocks_pass_their_own_assertions(page):
 
 @pytest.mark.parametrize(
     "function",
-    [
-        *(
-            jaxcon.minimize,
-            jaxcon.project,
-            jaxcon.find_feasible,
-            jaxcon.least_squares,
-            jaxcon.between,
-        ),
-        *(jaxcon.optim.constrain, jaxcon.optim.value_and_grad, jaxcon.optim.indexed),
-        jaxcon.optim.compose,
-    ],
+    [thing for thing in public().values() if ">>>" in (thing.__doc__ or "")],
+    ids=lambda function: function.__name__,
 )
 def test_docstring_examples(function, float32):
-    names = {"jaxcon": jaxcon, "jnp": jnp, "optax": optax}
+    names = {"jax": jax, "jaxcon": jaxcon, "jnp": jnp, "optax": optax}
     test = doctest.DocTestParser().get_doctest(function.__doc__, names, function.__name__, None, 0)
     result = doctest.DocTestRunner().run(test)
     assert result.attempted and not result.failed
 
 
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(encoding="utf-8"), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
 def test_links_lead_somewhere():
-    for page in PAGES:
-        for target in re.findall(r"\]\(([\w./]+)\)", page.read_text(encoding="utf-8")):
-            assert (page.parent / target).exists(), (page.name, target)
+    for page in [*PAGES, ROOT / "CONTRIBUTING.md"]:
+        for path, anchor in re.findall(r"\]\(([\w./]*)#?([\w-]*)\)", page.read_text("utf-8")):
+            target = page.parent / path if path else page
+            assert target.exists() and (not anchor or anchor in anchors(target)), (page, target)
 
 
-def test_public_names_and_signatures_are_those_of_the_reference():
-    assert build_api.render() == build_api.PAGE.read_text(encoding="utf-8")
+def test_the_gallery_has_every_notebook():
+    listed = re.findall(r"notebooks/(\w+)\.ipynb", (ROOT / "docs/gallery.md").read_text("utf-8"))
+    assert sorted(listed) == sorted(path.stem for path in ROOT.glob("notebooks/*.ipynb"))

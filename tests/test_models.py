@@ -10,7 +10,7 @@ import scipy.optimize
 
 import jaxcon
 from jaxcon import between, minimize
-from jaxcon._programs.passes.rounding import _network
+from jaxcon._programs.passes.smoothing import _network
 from tests.problems import close, distance
 
 RANDOM = np.random.default_rng(0)

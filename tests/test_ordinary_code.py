@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from jaxcon import PrimalDual, Problem, minimize, project
-from jaxcon._problem import mending
-from jaxcon._programs.passes import rounding
+from jaxcon._problem.flattening import _mend
+from jaxcon._programs.passes.smoothing import RULES
 from tests.problems import close, compilations, distance
 
 
@@ -69,11 +69,11 @@ def test_a_pattern_follows_the_zeros_of_a_closed_over_matrix_and_is_checked_once
 
 
 def test_a_wrong_rewrite_is_no_success(monkeypatch):
-    def vanishing(width, a, right=rounding.RULES["abs"]):
+    def vanishing(width, a, right=RULES["abs"]):
         return right(width, a)._replace(value=a * 0)
 
-    monkeypatch.setitem(rounding.RULES, "abs", vanishing)
-    monkeypatch.setattr(mending, "_mend", mending._mend.__wrapped__)
+    monkeypatch.setitem(RULES, "abs", vanishing)
+    monkeypatch.setattr("jaxcon._problem.flattening._mend", _mend.__wrapped__)
     solution = minimize(lambda x: (x - 3) ** 2 + jnp.abs(x), 1.0)
     close(solution.x, 3)
     assert not solution.success and solution.objective == pytest.approx(3)

@@ -1,8 +1,13 @@
 import ast
+import functools
 import graphlib
+import inspect
+import json
 import subprocess
 import sys
 from pathlib import Path
+
+import pytest
 
 import jaxcon
 
@@ -65,3 +70,26 @@ def test_every_class_that_a_release_could_pickle_is_found_by_a_new_process():
     listed = (Path(__file__).parent / "saved" / "pickled_classes.txt").read_text()
     assert "accelerated.state" in listed.split()[0]  # Its package is gone too.
     subprocess.run([sys.executable, "-c", script], input=listed, text=True, check=True)
+
+
+@pytest.mark.parametrize("release", ["8b7a8eb", "e7bb01a", "c590a8d"])
+def test_every_call_that_a_release_took_is_still_taken(release):
+    """Each file has the parameters of that release's functions. Never write one again."""
+    frozen = json.loads(
+        (Path(__file__).parent / "saved/signatures" / f"{release}.json").read_text()
+    )
+    for name, old in frozen.items():
+        thing = functools.reduce(getattr, name.split("."), jaxcon)
+        today = dict(inspect.signature(thing).parameters)
+        order = [own.name for own in today.values() if own.kind < own.KEYWORD_ONLY]
+        for position, written in enumerate(old):
+            key, is_optional = written.strip("*="), written.endswith("=")
+            if written.startswith("**"):
+                continue
+            if (own := today.pop(key, None)) is None:  # Further keywords may be taken as a whole.
+                assert any(own.kind == own.VAR_KEYWORD for own in today.values()), (name, key)
+                continue
+            assert written.startswith("*") or order[position] == key, (name, key)
+            assert own.default is not own.empty or not is_optional, (name, key)
+        for own in today.values():
+            assert own.default is not own.empty or own.kind == own.VAR_KEYWORD, (name, own)

@@ -13,7 +13,7 @@ from scipy.optimize import (
 )
 
 import jaxcon
-from jaxcon._fronts.scipy.differences import Differences
+from jaxcon._fronts.scipy.host import Differences
 from tests.problems import close, distance
 
 CENTRE = np.array([2.0, 2.0])

@@ -27,19 +27,17 @@ from jaxcon._problem.status import Status, has
 from jaxcon._problem.storage import is_too_large
 from jaxcon._programs.compilation import compiled
 from jaxcon._solvers import loop
-from jaxcon._solvers.adic import ADIC
+from jaxcon._solvers.adic import ADIC, ProximalGradient
 from jaxcon._solvers.batching import automatic_chunk_size, most_whole, suits_lanes_last
 from jaxcon._solvers.conclusion import Point, to_solution, variables_only, with_constants
-from jaxcon._solvers.differentiation.envelope import attach_value_derivative
-from jaxcon._solvers.differentiation.rule import Basis, attach_derivatives
+from jaxcon._solvers.differentiation.rule import Basis, attach_derivatives, attach_value_derivative
 from jaxcon._solvers.differentiation.smoothing import read_smoothing
 from jaxcon._solvers.differentiation.undefined import without_derivative
+from jaxcon._solvers.driver import WarmStart
+from jaxcon._solvers.loop import Progress
 from jaxcon._solvers.nonsmooth import dispatch
 from jaxcon._solvers.nonsmooth.widths import Certificate, with_value, with_widths
 from jaxcon._solvers.primal_dual.solver import PrimalDual
-from jaxcon._solvers.progress import Progress
-from jaxcon._solvers.protocol import WarmStart
-from jaxcon._solvers.proximal_gradient import ProximalGradient
 from jaxcon._solvers.solver import Solver, started_from, with_tol
 from jaxcon._steps.regularizers import AbstractRegularizer
 

@@ -1,16 +1,22 @@
-"""A Python function as a target of XLA's foreign function interface, on the CPU.
+"""Calling Python from XLA on the CPU, and ending such calls before Python exits.
 
 Unlike `jax.pure_callback`, it copies no array, keeps doubles on any thread, and leaves a program
 that JAX's persistent cache will store, which in JAX 0.10 `buffer_callback` does not. The layouts
 are those of `xla/ffi/api/c_api.h`, which only ever grow at their ends.
+
+A jitted solve runs on XLA's threads, and may outlast the script. If one of them then calls into a
+Python that is shutting down, the process hangs or aborts.
 """
 
+import atexit
+import contextlib
 import ctypes
 import functools
 import math
+import threading
 from collections.abc import Callable
 from ctypes import POINTER, c_int, c_int64, c_size_t, c_void_p
-from typing import Any
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import numpy as np
@@ -20,6 +26,15 @@ HOST_TARGETS: dict[str, Callable[..., np.ndarray]] = {}
 _VERSION = (0, 3)  # Of the interface that these layouts are from.
 _METADATA_QUERY, _INTERNAL_ERROR = 1, 13
 _TYPES = {1: np.bool_, 4: np.int32, 8: np.uint32, 11: np.float32, 12: np.float64}
+P = ParamSpec("P")
+T = TypeVar("T")
+
+# XLA orders each thread's work apart, and tells of none whose results were dropped. So other
+# threads' solves count as over after this many seconds without a call, or this many such waits.
+_QUIET, _MOST_WAITS = 0.2, 100
+
+_exiting, _called = threading.Event(), threading.Event()
+_under_way: set[int] = set()  # The threads that are in a call.
 
 
 def _layout(**fields: Any) -> Any:
@@ -73,3 +88,40 @@ def registered(function: Callable[..., np.ndarray]) -> str:
     _handlers.append(ctypes.CFUNCTYPE(c_void_p, POINTER(_Frame))(handle))
     jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(_handlers[-1]), platform="cpu")
     return name
+
+
+def host_call(function: Callable[P, T]) -> Callable[P, T]:
+    """The function, which ends its solve with an error once the process is exiting."""
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        _under_way.add(threading.get_ident())
+        try:
+            if _exiting.is_set():
+                raise RuntimeError("The process is exiting, so this solve was stopped.")
+            return function(*args, **kwargs)
+        finally:
+            _called.set()
+            _under_way.remove(threading.get_ident())
+
+    return call
+
+
+@functools.cache
+def leave_at_exit() -> None:
+    """Handlers run last first, so this one comes before JAX's own."""
+    atexit.register(_stop_solves)
+
+
+def _stop_solves() -> None:
+    _exiting.set()
+    # A device starts each of these only after all that this thread gave it before.
+    marks = [-jax.device_put(np.float32(0), device) for device in jax.local_devices()]
+    for array in (*marks, *jax.live_arrays()):
+        with contextlib.suppress(RuntimeError, ValueError):  # It was stopped, or deleted.
+            array.block_until_ready()
+    for _ in range(_MOST_WAITS):
+        _called.clear()
+        if not (_called.wait(_QUIET) or _under_way):
+            break
+    _exiting.clear()  # A later handler may solve.

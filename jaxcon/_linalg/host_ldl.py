@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxcon._linalg.exiting import host_call
+from jaxcon._linalg.foreign import host_call
 from jaxcon._platform import usable_cores
 
 _MOST_PATTERNS = 4

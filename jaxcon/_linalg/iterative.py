@@ -1,4 +1,4 @@
-"""Solves with a positive definite matrix that can fail: by CG, or by the user's lineax solver.
+"""Iterative solves, which can fail: by CG, by refinement, or by the user's lineax solver.
 
 A solve that fails returns NaN. Optimizers then skip the update, and solvers stop and say why.
 """
@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import lineax as lx
 from jax import Array
 
-from jaxcon._arrays import PyTree, add, all_finite, dot, is_double, norm, ratio, while_loop
+from jaxcon._arrays import PyTree, add, all_finite, dot, is_double, largest, norm, ratio, while_loop
 
 Apply = Callable[[Array], Array]
 
@@ -28,6 +28,10 @@ _OVERTIME = 25
 _DOUBLE_RETRY_SHIFT, _RETRY_GROWTH, _MOST_RETRY_SHIFT = 1e-9, 1e3, 1e-3
 # Lineax's CG takes an eigenvalue below 200 epsilon for each row as a breakdown, whatever the scale.
 _MAGNIFICATION = 2.0**16
+# The relative change that is aimed for, and the one that still passes; in double and in single
+# precision. After the first few rounds the contraction is slow, and a share of the second will do.
+_DOUBLE_CHANGE, _SINGLE_CHANGE, _SHARE = (1e-11, 1e-6), (1e-5, 1e-3), 1e-2
+_LEAST_ROUNDS, _FIRST_ROUNDS, _MOST_ROUNDS = 2, 6, 50
 
 
 class _Iterate(NamedTuple):
@@ -135,3 +139,35 @@ def _at_unit_size(solve: Apply) -> Apply:
         return jnp.where(size == 0, 0, solve(right / unit) * unit)
 
     return scaled
+
+
+def refine(
+    matvec: Callable[[Array], Array],
+    approximate: Callable[[Array], Array],
+    right: Array,
+    start: Array,
+    measure: Array,
+    floor: Array,
+) -> tuple[Array, Array]:
+    """Solve matvec(z) = right. Returns z, and whether `measure * z` settled.
+
+    Changes are judged against the size of `measure * z`, or `floor` if that is larger.
+    """
+    goal, enough = _DOUBLE_CHANGE if is_double(right) else _SINGLE_CHANGE
+
+    def improve(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        rounds, z, _ = carry
+        correction = approximate(right - matvec(z))
+        z += correction
+        size = jnp.maximum(largest(measure * z), floor)
+        return rounds + 1, z, largest(measure * correction) / jnp.where(size > 0, size, 1)
+
+    def unsettled(carry: tuple[Array, Array, Array]) -> Array:
+        rounds, _, change = carry
+        wanted = jnp.where(rounds < _FIRST_ROUNDS, goal, _SHARE * enough).astype(change.dtype)
+        return (rounds < _LEAST_ROUNDS) | ((rounds < _MOST_ROUNDS) & (change > wanted))
+
+    _, z, change = while_loop(
+        unsettled, improve, (jnp.int32(0), start, jnp.zeros_like(floor)), right
+    )
+    return z, (change <= enough) & all_finite(z)

@@ -16,7 +16,7 @@ from jax import Array, lax
 from jaxcon._arrays import PyTree, concatenate, epsilon, is_double, while_loop
 from jaxcon._linalg.banded import BandedSystem
 from jaxcon._linalg.cholesky import cholesky, cholesky_solve, succeeded, with_diagonal
-from jaxcon._linalg.custom_solver import matrix_solver
+from jaxcon._linalg.jacobian import matrix_solver
 from jaxcon._linalg.matrix import SMALL, Dense, Matrix, Sparse, product
 from jaxcon._linalg.ordering import Ordering
 from jaxcon._linalg.sparse_kkt import SparseSystem

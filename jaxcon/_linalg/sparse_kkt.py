@@ -11,8 +11,7 @@ from jax import Array, lax
 
 from jaxcon._arrays import add_at, concatenate, take, varying_like
 from jaxcon._linalg import host_ldl
-from jaxcon._linalg.exiting import leave_at_exit
-from jaxcon._linalg.foreign import registered
+from jaxcon._linalg.foreign import leave_at_exit, registered
 from jaxcon._linalg.matrix import Pattern, Sparse
 from jaxcon._platform import for_cpu
 

@@ -1,15 +1,47 @@
 """Bounds and a regulariser as steps see them, on flat vectors and on pytrees alike."""
 
+import abc
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcon._arrays import PyTree
+from jaxcon._arrays import PyTree, Scalar
 
 Prox = Callable[[PyTree], PyTree]
+
+
+class AbstractRegularizer(eqx.Module):
+    _takes_complex: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def value(self, x: PyTree) -> Array:
+        """r(x)."""
+
+    @abc.abstractmethod
+    def prox(self, x: PyTree, step_size: Scalar) -> PyTree:
+        """The u that minimises ½‖u − x‖² + step_size · r(u)."""
+
+    @abc.abstractmethod
+    def _couples(self, x: PyTree) -> list[bool]:
+        """For each leaf, whether r ties its entries together, so that clipping is inexact."""
+
+
+def check_regularizer(regularizer: object, x: PyTree, bounded: list[bool]) -> None:
+    """Raise unless the regulariser's prox, then clipping, solves the two together exactly."""
+    if not isinstance(regularizer, AbstractRegularizer):
+        raise TypeError(
+            f"`regularizer` must be one of jaxcon's, not a {type(regularizer).__name__}. Use "
+            "jaxcon.L1(weight) or the like, or jaxcon.Regularizer(value, prox) for your own."
+        )
+    if any(bounded) and any(map(all, zip(regularizer._couples(x), bounded, strict=True))):
+        raise ValueError(
+            f"`regularizer` {type(regularizer).__name__} and `bounds` act on the same variables, "
+            "and have no exact joint proximal operator. State those bounds in `inequality`."
+        )
 
 
 def clip(value: Array, lower: Array, upper: Array) -> Array:

@@ -1,4 +1,4 @@
-"""The KKT residuals in norm: the half of the success test that `tol` is about."""
+"""The KKT residuals in norm, which `tol` is about, and the tests of their progress."""
 
 import functools
 from typing import NamedTuple
@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxcon._arrays import Scalar, epsilon, is_double, largest
-from jaxcon._problem.flat import FlatProblem
+from jaxcon._problem.flat import FlatProblem, huge
 from jaxcon._problem.scaling import Units
 
 # A gradient is known no better than this many roundings of x times the curvature.
@@ -22,6 +22,9 @@ _MOST_ROUNDING = 1e-6
 # and in single precision.
 _VISIBLE_STEP = 1e-6, 1e-2
 _NUDGE = 4  # A move of this many roundings of x is sure to leave a regulariser's kink.
+_POLISHING = 30  # Iterations without progress, after which an acceptable point is the answer.
+_PROGRESS = 0.9  # A smaller gain could go on for ever without converging.
+_DIVERGENCE_MARGIN = 1e3  # Iterates count as diverging this far short of `huge`.
 
 
 class Tolerance(NamedTuple):
@@ -91,7 +94,7 @@ def residuals(
     ends = [unbalanced]
     if not isinstance(uncertainty, float):
         ends = [unbalanced + sign * jnp.where(movable, uncertainty, 0) for sign in (1, -1)]
-    both = [(units.variables, natural_scale), (1.0, own_scale)]
+    both: list[tuple[Scalar, Array]] = [(units.variables, natural_scale), (1.0, own_scale)]
     if problem.squares is not None:  # A fit's parameters and data come in any units.
         own_scale = natural_scale = jnp.maximum(units.objective, natural_scale)
         both = [(units.variables, natural_scale)]
@@ -155,3 +158,18 @@ def one_sided_gradients(problem: FlatProblem, x: Array, gradient: Array) -> tupl
     nudge = _NUDGE * epsilon(x) * jnp.maximum(jnp.abs(x), 1)
     extra = jax.grad(problem.regularizer)
     return gradient + extra(x + nudge), gradient + extra(x - nudge)
+
+
+def is_progress(error: Array, record: Array) -> Array:
+    """Whether a KKT error is clearly below the least so far."""
+    return error < _PROGRESS * record
+
+
+def is_converged(error: Array, idle: Array, tolerance: Tolerance) -> Array:
+    """For a first-order method, which may crawl between an acceptable error and its target."""
+    return (error <= tolerance.target) | ((error <= tolerance.accept) & (idle >= _POLISHING))
+
+
+def is_far(size: Array, start: Array) -> Array:
+    """Whether an iterate of this size has left the start behind for good."""
+    return size > huge(size) / _DIVERGENCE_MARGIN * jnp.maximum(1, largest(start))

@@ -14,9 +14,11 @@ from jaxcon._arrays import PyTree, concatenate
 from jaxcon._linalg.factored import Block, FactoredRows
 from jaxcon._problem.layout import Layout
 from jaxcon._problem.traced import call_user
-from jaxcon._programs.passes.outer_products import factored_gradient
-from jaxcon._programs.passes.pullback import without_singularities
-from jaxcon._programs.passes.subexpressions import without_repeats
+from jaxcon._programs.passes.backward import (
+    factored_gradient,
+    without_repeats,
+    without_singularities,
+)
 
 # A function, or a list or dict of them.
 Constraint = Callable[..., PyTree] | list[Any] | tuple[Any, ...] | dict[Any, Any]

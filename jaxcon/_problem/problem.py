@@ -13,9 +13,9 @@ from jax import Array
 from jaxcon._arrays import PyTree
 from jaxcon._linalg.matrix import Pattern
 from jaxcon._problem.bounds import bounded_leaves, read_bounds
+from jaxcon._problem.box import AbstractRegularizer, check_regularizer
 from jaxcon._problem.layout import Layout, as_variables, plain
 from jaxcon._problem.per_example import Constraint, as_function
-from jaxcon._problem.regularizer import AbstractRegularizer, check_regularizer
 
 Function = Callable[..., PyTree]
 

@@ -17,8 +17,7 @@ from jaxcon._problem.scaling import Units
 from jaxcon._problem.solution import Diagnosis, Multipliers, Solution
 from jaxcon._problem.status import Status, first_of, has
 from jaxcon._problem.surroundings import Findings, look_around
-from jaxcon._solvers.driver import SolverState
-from jaxcon._solvers.protocol import Report
+from jaxcon._solvers.driver import Report, SolverState
 
 _JUDGE_STREAM = 2**31 - 1  # No step has this number, so the test draws samples of its own.
 _PATTERN_MISMATCH = 1e-3  # A relative difference in Jᵀv that single precision cannot explain.

@@ -10,15 +10,14 @@ from jax import Array
 
 from jaxcon._arrays import PyTree, Scalar, all_finite
 from jaxcon._problem.flat import FlatProblem
-from jaxcon._problem.optimality import residuals
+from jaxcon._problem.optimality import is_converged, is_progress, residuals
 from jaxcon._problem.options import check_choice
 from jaxcon._problem.oracle import estimate_gradient, stream
 from jaxcon._problem.scaling import Units, first_order_units
 from jaxcon._problem.status import Status, first_of
+from jaxcon._solvers.driver import Budget, Report, WarmStart
 from jaxcon._solvers.first_order import with_component_test
-from jaxcon._solvers.protocol import Budget, Report, WarmStart
 from jaxcon._solvers.solver import Solver
-from jaxcon._solvers.stopping import is_converged, is_progress
 
 _OPTIONAL = ("inequality", "bounds", "regularizer", "gradient")
 

@@ -7,8 +7,7 @@ import lineax as lx
 from jax import Array
 
 from jaxcon._arrays import PyTree, Scalar, all_finite, when
-from jaxcon._linalg.custom_solver import solved_by
-from jaxcon._linalg.jacobian import Linearization, MatrixFree, Rows, SparseRows
+from jaxcon._linalg.jacobian import Linearization, MatrixFree, Rows, SparseRows, solved_by
 from jaxcon._linalg.matrix import Sparse
 from jaxcon._problem import box
 from jaxcon._problem.componentwise import first_order_error, with_relative_error
@@ -16,7 +15,7 @@ from jaxcon._problem.flat import FlatProblem
 from jaxcon._problem.optimality import Residuals, Tolerance, residuals
 from jaxcon._problem.scaling import Units
 from jaxcon._problem.status import Status
-from jaxcon._solvers.protocol import Report
+from jaxcon._solvers.driver import Report
 
 _CG_STEPS = 500  # A solver needs far more accurate projections than a training step does.
 

@@ -23,9 +23,8 @@ from jaxcon._problem.sparsity import Structure
 from jaxcon._problem.storage import choose_storage
 from jaxcon._programs.compilation import compiled
 from jaxcon._solvers import conclusion, driver
-from jaxcon._solvers.driver import SolverState
+from jaxcon._solvers.driver import Budget, Report, SolverState, WarmStart
 from jaxcon._solvers.lbfgs.state import LbfgsState
-from jaxcon._solvers.protocol import Budget, Report, WarmStart
 
 _REMEDIES = {
     "inequality": "PrimalDual(), or ProjectedLBFGS() or ADIC() with a gradient oracle",

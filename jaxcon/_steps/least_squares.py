@@ -20,9 +20,8 @@ from jax.scipy.sparse.linalg import cg
 
 from jaxcon._arrays import PyTree, add, all_finite, epsilon, is_double, select
 from jaxcon._linalg.cholesky import DIAGONAL_ULPS
-from jaxcon._linalg.custom_solver import matrix_solver, solved_by
 from jaxcon._linalg.factored import Block, FactoredRows
-from jaxcon._linalg.jacobian import Gram, GramSolver, shifted_cholesky
+from jaxcon._linalg.jacobian import Gram, GramSolver, matrix_solver, shifted_cholesky, solved_by
 from jaxcon._linalg.matrix import product
 from jaxcon._steps.projection import project
 

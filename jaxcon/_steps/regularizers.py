@@ -11,10 +11,10 @@ import numpy as np
 from jax import Array
 
 from jaxcon._arrays import PyTree, Scalar, ratio
-from jaxcon._linalg.singular_values import shrink_singular_values
 from jaxcon._problem.bounds import compact
+from jaxcon._problem.box import AbstractRegularizer
 from jaxcon._problem.layout import broadcast_prefix, is_number, is_number_list
-from jaxcon._problem.regularizer import AbstractRegularizer
+from jaxcon._steps.spectral_sets import shrink_singular_values
 
 
 class Regularizer(AbstractRegularizer):

@@ -1,4 +1,4 @@
-"""Sets of matrices with limits on their spectra, held by projection."""
+"""Limits on the spectra of matrices, held by projections whose derivatives survive ties."""
 
 import abc
 
@@ -8,10 +8,10 @@ import numpy as np
 from jax import Array
 
 from jaxcon._arrays import PyTree, Scalar, epsilon, largest, ratio
-from jaxcon._linalg.singular_values import clip_singular_values, positive_part
+from jaxcon._linalg.matrix import product
 from jaxcon._problem.bounds import compact
+from jaxcon._problem.box import AbstractRegularizer
 from jaxcon._problem.layout import broadcast_prefix
-from jaxcon._problem.regularizer import AbstractRegularizer
 
 # A point within this power of epsilon of a set counts as inside, since a solver's normal steps
 # and their rounding follow the projection. The test of stationarity holds it more tightly.
@@ -39,7 +39,7 @@ class _SpectralSet(AbstractRegularizer):
         leaves, structure = jax.tree.flatten(x)
         each = jnp.vectorize(self._project, excluded={1}, signature="(m,n)->(m,n)")
         pairs = zip(leaves, self._limits(x), strict=True)
-        return structure.unflatten(a if limit is None else each(a, limit) for a, limit in pairs)
+        return jax.tree.unflatten(structure, [a if at is None else each(a, at) for a, at in pairs])
 
     def _couples(self, x: PyTree) -> list[bool]:
         return [limit is not None for limit in self._limits(x)]
@@ -121,3 +121,61 @@ class PositiveSemidefinite(_SpectralSet):
             raise ValueError(f"A matrix of shape {matrix.shape} is not square. Give it no `floor`.")
         shift = limit.astype(matrix.dtype) * jnp.eye(len(matrix), dtype=matrix.dtype)
         return shift + positive_part((matrix + matrix.conj().T) / 2 - shift)
+
+
+@jax.custom_jvp
+def shrink_singular_values(matrix: Array, threshold: Array) -> Array:
+    left, values, right = jnp.linalg.svd(matrix, full_matrices=False)
+    return product(left * jnp.maximum(values - threshold, 0), right)
+
+
+@shrink_singular_values.defjvp
+def _derivative(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    """By divided differences: JAX's rule for the SVD divides by the gaps between values."""
+    (matrix, threshold), (change, threshold_change) = primals, tangents
+    left, values, right = jnp.linalg.svd(matrix, full_matrices=False)
+    kept = (values >= threshold).astype(values.dtype)
+    shrunk = kept * (values - threshold)
+    rows, columns = product(left.T, change), product(change, right.T)
+    core = product(rows, right.T)
+
+    straddles = kept[:, None] != kept
+    gaps = jnp.where(straddles, jnp.abs(values[:, None] - values), 0)
+    symmetric = ratio(shrunk[:, None] + shrunk, gaps, kept)
+    skew = ratio(shrunk[:, None] + shrunk, values[:, None] + values, kept)
+    inner = symmetric * (core + core.T) / 2 + skew * (core - core.T) / 2
+    inner -= jnp.diag(kept * threshold_change)
+    gain = ratio(shrunk, values, kept)
+    outside = (columns - product(left, core)) * gain + product(left, inner)
+    beside = product(left * gain, rows - product(core, right))
+    return shrink_singular_values(matrix, threshold), product(outside, right) + beside
+
+
+@jax.custom_jvp
+def clip_singular_values(matrix: Array, most: Array) -> Array:
+    left, values, right = jnp.linalg.svd(matrix, full_matrices=False)
+    return jnp.where(values[0] <= most, matrix, product(left * jnp.minimum(values, most), right))
+
+
+@clip_singular_values.defjvp
+def _clip_derivative(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    """By Moreau's identity, clipping and shrinking add up to the matrix."""
+    return clip_singular_values(*primals), tangents[0] - _derivative(primals, tangents)[1]
+
+
+@jax.custom_jvp
+def positive_part(hermitian: Array) -> Array:
+    values, vectors = jnp.linalg.eigh(hermitian)
+    return product(vectors * jnp.maximum(values, 0).astype(vectors.dtype), vectors.conj().T)
+
+
+@positive_part.defjvp
+def _positive_derivative(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """Daleckii and Krein's divided differences, which for max(0, ·) divide by no gap."""
+    values, vectors = jnp.linalg.eigh(*primals)
+    kept, sizes, back = jnp.maximum(values, 0), jnp.abs(values), vectors.conj().T
+    shares = ratio(kept[:, None] + kept, sizes[:, None] + sizes).astype(vectors.dtype)
+    core = shares * product(product(back, tangents[0]), vectors)
+    return positive_part(*primals), product(product(vectors, core), back)

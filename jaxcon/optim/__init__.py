@@ -1,16 +1,25 @@
 """Optax optimizers that keep constraints."""
 
 from jaxcon._compat.migration import migrate
-from jaxcon.optim._compose import compose
+from jaxcon.optim._compose import compose, plan
 from jaxcon.optim._constrain import constrain
 from jaxcon.optim._core.terms import Terms, indexed
 from jaxcon.optim._gauss_newton import gauss_newton
 from jaxcon.optim._lagrangian import lagrangian
 from jaxcon.optim._minibatch.one_pass import value_and_grad
 from jaxcon.optim._papers import adic, adswitch
-from jaxcon.optim._plan import plan
-from jaxcon.optim._rates import churn, decisions, false_positive_rate, precision, rate_ratio, recall
-from jaxcon.optim._ready_made import group_gap, norm_excess, orthogonality, surrogate
+from jaxcon.optim._ready_made import (
+    churn,
+    decisions,
+    false_positive_rate,
+    group_gap,
+    norm_excess,
+    orthogonality,
+    precision,
+    rate_ratio,
+    recall,
+    surrogate,
+)
 from jaxcon.optim._report import diagnostics
 
 __all__ = [

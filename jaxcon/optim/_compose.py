@@ -1,33 +1,44 @@
-"""An optimizer from a tangential step, a normal step and a switch."""
+"""An optimizer from a tangential step, a normal step and a switch, and its plan for each row."""
 
+import collections
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array
 
 from jaxcon._arrays import PyTree, Scalar
+from jaxcon._problem.box import AbstractRegularizer
 from jaxcon._problem.options import LinearSolver
 from jaxcon._problem.per_example import Constraint
-from jaxcon._problem.regularizer import AbstractRegularizer
 from jaxcon._steps.adagrad import ScaleByAdaGradState
 from jaxcon._steps.normal import CappedGaussNewton
 from jaxcon._steps.switching import SwitchedState
 from jaxcon.optim._core.checks import check_optimizer
-from jaxcon.optim._core.holders import step_through
 from jaxcon.optim._core.keywords import Constraints, check_flags
 from jaxcon.optim._core.moving import moved_by
 from jaxcon.optim._core.problem import TrainingProblem
 from jaxcon.optim._core.terms import Terms
-from jaxcon.optim._core.transformation import UNRELATED, Context, Method, Result, transformation
-from jaxcon.optim._exact.metric import second_moments
+from jaxcon.optim._core.transformation import (
+    UNRELATED,
+    Context,
+    Holder,
+    Method,
+    Result,
+    step_through,
+    transformation,
+)
+from jaxcon.optim._exact import stiefel
+from jaxcon.optim._exact.holders import last_holder
+from jaxcon.optim._exact.projector import second_moments
 from jaxcon.optim._exact.step import NormalStep, Parts, ProjectedMemory
 from jaxcon.optim._minibatch import memory
 from jaxcon.optim._minibatch.step import Minibatch
-from jaxcon.optim._plan import describe, stages
+from jaxcon.optim._state import table
 
 
 def compose(
@@ -143,3 +154,43 @@ def _step(parts: Parts, context: Context) -> Result:
         context = context._replace(moving=moved_by(context.inner, state, exact.x, touched))
     result = step_through(holders, context)
     return result._replace(moving=context.moving)
+
+
+def stages(problem: TrainingProblem, parts: Parts) -> list[tuple[Holder, TrainingProblem]]:
+    """The holders in the order that a step meets them, each with the rows that are left by then."""
+    found: list[tuple[Holder, TrainingProblem]] = []
+    if problem.constraints.sampled and not problem.exact_rows.all():
+        found.append((Minibatch(~problem.exact_rows), problem))
+        problem = problem.only(problem.exact_rows)
+    if (closed := stiefel.find(problem)) is not None:
+        found.append((closed, problem))
+        problem = problem.only(~closed.rows)
+    return [*found, (last_holder(problem, parts), problem)]
+
+
+def describe(found: list[tuple[Holder, TrainingProblem]]) -> list[str]:
+    """For each row, how it is held."""
+    how: list[str] = []
+    for holder, _ in reversed(found):
+        later = iter(how)
+        how = [holder.how if own else next(later) for own in holder.rows]
+    return how
+
+
+def plan(optimizer: optax.GradientTransformation, params: PyTree) -> str:
+    """A table of how each constraint of a jaxcon optimizer is held, for such parameters."""
+    if not hasattr(optimizer.init, "plan"):
+        raise TypeError("`plan` needs a jaxcon optimizer itself, with no `optax.chain` round it.")
+    problem, how = optimizer.init.plan(params)
+
+    def lines() -> Iterator[list[str]]:
+        positions = problem.named(np.arange(problem.num_rows))
+        for path, rows in jax.tree.leaves_with_path(positions):
+            name = jax.tree_util.keystr(path, simple=True, separator="/")
+            for way, count in collections.Counter(how[row] for row in rows.ravel()).items():
+                yield [name, f"{count} row{'s' * (count > 1)}", way]
+        for name in ("bounds", "regularizer"):
+            if getattr(problem.constraints, name) is not None:
+                yield [name, "", "proximal: exactly, in every step"]
+
+    return table(list(lines()))

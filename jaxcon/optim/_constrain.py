@@ -5,9 +5,9 @@ from typing import Any
 import optax
 
 from jaxcon._arrays import Scalar
+from jaxcon._problem.box import AbstractRegularizer
 from jaxcon._problem.options import LinearSolver
 from jaxcon._problem.per_example import Constraint
-from jaxcon._problem.regularizer import AbstractRegularizer
 from jaxcon._steps.normal import CappedGaussNewton
 from jaxcon.optim._compose import compose
 from jaxcon.optim._core.checks import check_optimizer

@@ -9,8 +9,8 @@ import optax
 from jax import Array
 
 from jaxcon._arrays import PyTree, Scalar, add
+from jaxcon._problem.box import AbstractRegularizer
 from jaxcon._problem.per_example import Constraint
-from jaxcon._problem.regularizer import AbstractRegularizer
 from jaxcon.optim._core.checks import check_optimizer
 from jaxcon.optim._core.keywords import Constraints
 from jaxcon.optim._core.problem import TrainingProblem

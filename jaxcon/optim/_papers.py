@@ -8,17 +8,14 @@ import optax
 from jax import Array
 
 from jaxcon._arrays import PyTree, Scalar, all_finite, norm, scale
-from jaxcon._compat.states import in_released_layout
-from jaxcon._linalg.custom_solver import solved_by
-from jaxcon._linalg.jacobian import Linearization, least_shift
-from jaxcon._problem.box import move, step_prox
+from jaxcon._compat.migration import in_released_layout
+from jaxcon._linalg.jacobian import Linearization, least_shift, solved_by
+from jaxcon._problem.box import AbstractRegularizer, move, step_prox
 from jaxcon._problem.options import LinearSolver, check_choice
 from jaxcon._problem.per_example import Constraint
-from jaxcon._problem.regularizer import AbstractRegularizer
 from jaxcon._steps import adagrad
-from jaxcon._steps import adic as adic_steps
 from jaxcon._steps.normal import NORMAL_STEPS, CappedGaussNewton, backtracked, gauss_newton
-from jaxcon._steps.switching import adswitch_step, switch
+from jaxcon._steps.switching import adswitch_step, combine, projection_step, switch
 from jaxcon.optim._compose import compose
 from jaxcon.optim._core.keywords import Constraints, check_flags
 from jaxcon.optim._core.moving import EVERY
@@ -196,7 +193,7 @@ def _adic_step(
         scale(context.gradient, -1.0), projector.room(values), context.multipliers, box
     )
     rate = adagrad.rate_at(learning_rate, context.steps, x)
-    tangential = adic_steps.projection_step(descent, accumulator, rate)
+    tangential = projection_step(descent, accumulator, rate)
 
     def excess_after(step: PyTree) -> Array:
         return problem.excess(problem.values(move(x, step, problem.box)))
@@ -204,6 +201,6 @@ def _adic_step(
     shift = least_shift(jacobian)
     direction = gauss_newton(solved_by(jacobian, solver), values, x, shift, split, box)
     normal = backtracked(jacobian, direction, problem.excess(values), excess_after, 1 + norm(x))
-    taken = adic_steps.combine(normal, norm(normal), tangential, accumulator, ratio)
+    taken = combine(normal, norm(normal), tangential, accumulator, ratio)
     memory = PaperMemory(taken.accumulator)
     return Result(taken.step, values, multipliers, memory, finite=all_finite(projector.squares))

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxcon._arrays import PyTree, nodes_of, unwrapped
-from jaxcon._compat.states import Sampled
+from jaxcon._compat.migration import Sampled
 from jaxcon._problem.layout import Layout
 from jaxcon.optim._core.terms import GivenWeights
 from jaxcon.optim._minibatch.controller import HUGE

@@ -18,9 +18,9 @@ from jaxcon._programs.indexing import concrete
 from jaxcon._programs.interpreter.call import Interpretation
 from jaxcon._programs.operations import Unreadable, primitives, read
 from jaxcon._programs.passes.affine import is_affine
+from jaxcon._programs.passes.backward import without_repeats
 from jaxcon._programs.passes.lanes_last import map_lanes_last
 from jaxcon._programs.passes.leaf_dependence import dependence
-from jaxcon._programs.passes.subexpressions import without_repeats
 from jaxcon._programs.values import Value
 from tests import conftest  # noqa: F401  A long run needs its settings too.
 from tests.differential.programs import SIZE, draw

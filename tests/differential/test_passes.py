@@ -10,7 +10,7 @@ import pytest
 from jax import lax
 
 import jaxcon
-from jaxcon._problem import mending
+from jaxcon._problem.flattening import _mend
 from jaxcon._programs import table
 from jaxcon._programs.operations import equations, read_as_written
 from jaxcon._programs.passes.affine import is_affine
@@ -26,7 +26,7 @@ def test_random_programs_agree_with_jax():
 @pytest.fixture
 def forgotten_programs():
     yield
-    mending._mend.cache_clear()
+    _mend.cache_clear()
     is_affine.cache_clear()
 
 

@@ -9,8 +9,7 @@ import pytest
 
 import jaxcon
 from jaxcon import Status, minimize, optim
-from jaxcon._linalg.custom_solver import solved_by
-from jaxcon._linalg.jacobian import MatrixFree
+from jaxcon._linalg.jacobian import MatrixFree, solved_by
 from tests.problems import (
     HS71,
     HS71_X,

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcon._arrays import concatenate, epsilon, ratio
-from jaxcon._fronts.projection.kernels import one_by_one, reduced
 from jaxcon._fronts.projection.newton import Task
-from jaxcon._fronts.projection.optimality import least_size, row_terms
+from jaxcon._fronts.projection.polytope import least_size, row_terms
 from jaxcon._fronts.projection.system import System, suits_one_by_one
-from jaxcon._linalg.refinement import refine
+from jaxcon._linalg.iterative import refine
+from jaxcon._linalg.lanes import one_by_one, reduced
 from jaxcon._problem.flat import FlatProblem
 from jaxcon._solvers.conclusion import Point
 from jaxcon._solvers.differentiation.sensitivity import Solve, known_part

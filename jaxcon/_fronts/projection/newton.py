@@ -14,11 +14,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcon._arrays import concatenate, epsilon, ratio, while_loop
-from jaxcon._fronts.projection.kernels import reduced
-from jaxcon._fronts.projection.optimality import Candidate, accuracy, measure
-from jaxcon._fronts.projection.polytope import Polytope
+from jaxcon._fronts.projection.polytope import Candidate, Polytope, accuracy, measure
 from jaxcon._fronts.projection.splitting import Iterate
 from jaxcon._fronts.projection.system import System, least_compliance
+from jaxcon._linalg.lanes import reduced
 from jaxcon._problem.status import Status, first_of, has
 from jaxcon._solvers.differentiation.smoothing import centred
 from jaxcon._steps.lengths import CENTRING_POWER, KEPT

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcon._arrays import concatenate, epsilon, finite_or, varying_like, while_loop
-from jaxcon._fronts.projection.kernels import reduced
 from jaxcon._fronts.projection.polytope import Polytope
 from jaxcon._linalg.cholesky import cholesky
+from jaxcon._linalg.lanes import reduced
 from jaxcon._linalg.matrix import Dense, product
 
 # The penalty is a pure number, since rows have length 1. It stays above the distance's own

@@ -13,9 +13,8 @@ import scipy.sparse
 from jax import Array
 
 from jaxcon._fronts.scipy import fit_options
-from jaxcon._fronts.scipy.differences import Differences
 from jaxcon._fronts.scipy.functions import Functions, checked
-from jaxcon._fronts.scipy.host import HostFunction
+from jaxcon._fronts.scipy.host import Differences, HostFunction
 from jaxcon._fronts.scipy.options import Options
 from jaxcon._fronts.scipy.run import as_monitor, kept, run
 from jaxcon._problem.flat import FlatProblem
@@ -199,7 +198,7 @@ def _evaluator(host: HostFunction | None, function: Any, start: np.ndarray) -> E
     """The residuals and their Jacobian, which is sparse if it is large and can be."""
     if host is not None:
         return lambda x: (host.value(x), host.jacobian(x))
-    problem = kept(flatten(AdaptedProblem(lambda _: 0.0, start, equality=function)))
+    problem = kept(flatten(AdaptedProblem.of(Problem(lambda _: 0.0, start, equality=function))))
     if problem.size * problem.num_rows > MATRIX_FREE_ENTRIES:
         problem = choose_storage(problem, "auto", ("dense", "banded", "sparse"), False, None)
 

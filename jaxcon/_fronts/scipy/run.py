@@ -12,24 +12,32 @@ import numpy as np
 import scipy.optimize
 from jax import Array
 
+from jaxcon._arrays import concatenate
 from jaxcon._fronts.scipy.functions import Functions
 from jaxcon._fronts.scipy.options import Options
+from jaxcon._problem.componentwise import relative_tolerance, sizes_from_hessian
 from jaxcon._problem.flat import FlatProblem
+from jaxcon._problem.optimality import Residuals
 from jaxcon._problem.options import UNLIMITED, check_count
+from jaxcon._problem.scaling import natural_units
 from jaxcon._problem.solution import Solution
 from jaxcon._problem.status import Status
 from jaxcon._programs.compilation import Origin, compiled
+from jaxcon._solvers import driver
 from jaxcon._solvers.conclusion import to_solution
 from jaxcon._solvers.driver import SolverState
 from jaxcon._solvers.nonsmooth import dispatch
-from jaxcon._solvers.primal_dual.polish import polish
-from jaxcon._solvers.solver import Solver
+from jaxcon._solvers.solver import Solver, started_from
+from jaxcon._steps.active_set import Active, ActiveSystem, Linearization, natural_step_size
 
 # Finite differences may be what holds a solve up, once its error has not halved in this many steps.
 _PATIENCE = 5
 # A residual within this many times their estimated error is as good as they can show. But a larger
 # one than the second figure is no success: it is what a kink or a jump would give.
 _ERROR_BARS, _MOST_NOISE = 10.0, 1e-3
+# A constraint is active if its distance is within this many times its multiplier: a weakly active
+# one ends with the two about as small as each other.
+_LENIENCY = 100
 
 
 def kept(problem: FlatProblem) -> FlatProblem:
@@ -178,3 +186,46 @@ def _conclude(
     model = getattr(getattr(state.method, "model", None), "hessian", None)
     smoothed = jnp.asarray(False) if certificate is None else jnp.any(certificate.widths > 0)
     return to_solution(problem, state, point, verdict), model, smoothed
+
+
+def polish(solver: Solver, problem: FlatProblem, solution: Solution) -> Solution:
+    """The solution after one Newton step on its active set, if that is no worse. Not for jit."""
+    if not solution.success:
+        return solution
+    polished, close = _newton_step(solver, problem, solution)
+    errors = [max(float(s.violation), float(s.stationarity)) for s in (polished, solution)]
+    return polished if polished.success and close and errors[0] <= errors[1] else solution
+
+
+@compiled
+def _newton_step(
+    solver: Solver, problem: FlatProblem, solution: Solution
+) -> tuple[Solution, Array]:
+    """The new solution, and whether it is as near the old one as that is known to be accurate."""
+    flat, warm = started_from(problem, solution)
+    assert warm is not None
+    x = flat.start
+    rows = flat.is_equality | (_LENIENCY * warm.multipliers > -flat.constraints(x))
+    at_lower = _LENIENCY * warm.lower >= x - flat.lower
+    at_upper = _LENIENCY * warm.upper >= flat.upper - x
+    x = jnp.where(at_lower, flat.lower, jnp.where(at_upper, flat.upper, x))
+    near = Linearization(flat, concatenate([x, jnp.where(rows, warm.multipliers, 0)]))
+    units = natural_units(flat, x, near.at, near.at.hessian.diagonal())
+    active = Active(
+        rows, at_lower, at_upper & ~at_lower, natural_step_size(near.at.gradient, units)
+    )
+    system = ActiveSystem(near, active, units)
+    x, multipliers = jnp.split(near.solution + system.newton_step(system.factorize()), [flat.size])
+
+    state = driver.begin(solver, flat, warm, history=0)
+    best = state.best._replace(
+        x=flat.clip(x),
+        multipliers=multipliers,
+        residuals=Residuals(*flat.zeros(3)),  # Its components are resolved if it is near.
+        units=units,
+    )
+    state = state._replace(best=best, status=solution.status, steps=solution.steps)
+    sizes = sizes_from_hessian(flat, flat.start, near.at, units).variables
+    accuracy = relative_tolerance(solver._tolerance(flat), x).accept
+    close = jnp.all(jnp.abs(best.x - flat.start) <= accuracy * sizes)
+    return to_solution(flat, state, *solver._judge(flat, state, may_retreat=False)), close

@@ -16,8 +16,16 @@ from jax import lax
 from jax.extend import core
 
 from jaxcon._platform import outermost_jit
-from jaxcon._programs.interpreter.accounts import DISPATCH, Account, is_best_left_whole
-from jaxcon._programs.interpreter.sequence import Step, Steps, step_for, to_numpy, without_unused
+from jaxcon._programs.interpreter.sequence import (
+    DISPATCH,
+    Account,
+    Step,
+    Steps,
+    is_best_left_whole,
+    step_for,
+    to_numpy,
+    without_unused,
+)
 from jaxcon._programs.operations import Body, Opened, Operation, read, scan_operands, values_only
 from jaxcon._programs.values import Value
 

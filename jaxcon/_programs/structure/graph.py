@@ -11,7 +11,7 @@ from jaxcon._programs import indexing
 from jaxcon._programs.indexing import concrete
 from jaxcon._programs.moves import NOWHERE
 from jaxcon._programs.operations import Operation, Unreadable, needed_for
-from jaxcon._programs.structure.functions import RECIPROCAL, Function
+from jaxcon._programs.structure.algebra import RECIPROCAL, Function
 from jaxcon._programs.table import Form, Slope
 from jaxcon._programs.values import Value
 

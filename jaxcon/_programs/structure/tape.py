@@ -17,8 +17,7 @@ from jax import Array, lax
 from jaxcon._arrays import take
 from jaxcon._linalg.lanes import in_tiles, repeat
 from jaxcon._programs.identity import digest
-from jaxcon._programs.structure.algebra import Algebra, Row
-from jaxcon._programs.structure.functions import RECIPROCAL, Function
+from jaxcon._programs.structure.algebra import RECIPROCAL, Algebra, Function, Row
 
 # Each step computes up to `width` rows of this many terms, or calls one function on a few rows.
 _TERMS = 2

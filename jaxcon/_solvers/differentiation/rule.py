@@ -22,6 +22,7 @@ from jaxcon._problem.storage import is_too_large
 from jaxcon._programs.program import own_settings
 from jaxcon._solvers.conclusion import Point
 from jaxcon._solvers.differentiation.sensitivity import Sensitivity, Solve, by_products
+from jaxcon._solvers.differentiation.undefined import without_derivative
 from jaxcon._steps.active_set import Active, conditions, spring_forces
 
 
@@ -134,3 +135,39 @@ def _lagrangian(problem: FlatProblem, active: Active, point: Point) -> Array:
     lower = jnp.where(at_lower, problem.lower, 0) * point.lower
     upper = jnp.where(at_upper, problem.upper, 0) * point.upper
     return problem.total_objective(point.x) + rows.sum() + lower.sum() - upper.sum()
+
+
+def attach_value_derivative(
+    failed: float, problem: FlatProblem, point: Point, valid: Array
+) -> Point:
+    """The point, with the envelope theorem's derivative of the objective; others are `failed`."""
+    undefined = without_derivative(point, problem, failed != 0)
+    return undefined._replace(objective=_value(failed, problem, point, valid))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _value(failed: float, problem: FlatProblem, point: Point, valid: Array) -> Array:
+    return point.objective
+
+
+def _value_rule(
+    failed: float, primals: tuple[Any, ...], tangents: tuple[Any, ...]
+) -> tuple[Array, Array]:
+    problem, point, valid = primals
+    vary, data, changes = perturbed(problem, tangents[0])
+    changes = [jnp.where(valid | (failed != 0), change, 0) for change in changes]
+    # A second derivative must not take the point to be fixed.
+    x, _, multipliers, lower, upper = without_derivative(point, problem)
+
+    def lagrangian(data: list[Array]) -> Array:
+        problem = vary(data)
+        bounds = lower * jnp.where(lower > 0, problem.lower, 0)
+        bounds -= upper * jnp.where(upper > 0, problem.upper, 0)
+        return problem.total_objective(x) + multipliers @ problem.constraints(x) + bounds.sum()
+
+    change = jax.jvp(lagrangian, (data,), (changes,))[1]
+    change = jnp.where(valid, change, 0) if failed == 0 else change * jnp.where(valid, 1, failed)
+    return _value(failed, *primals), change
+
+
+_value.defjvp(_value_rule, symbolic_zeros=True)

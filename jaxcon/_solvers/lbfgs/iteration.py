@@ -1,4 +1,4 @@
-"""One normal and tangential step, and what it teaches about the next."""
+"""One normal and tangential step, what it teaches about the next, and when to stop."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -6,18 +6,40 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcon._arrays import all_finite, dot, epsilon, norm, ratio, select, when
+from jaxcon._arrays import (
+    all_finite,
+    dot,
+    epsilon,
+    finite_or,
+    largest,
+    norm,
+    ratio,
+    scatter_pattern,
+    select,
+    when,
+)
 from jaxcon._linalg.jacobian import Linearization
 from jaxcon._problem.flat import FlatProblem
-from jaxcon._problem.optimality import Residuals, Tolerance, infeasibility, residuals
+from jaxcon._problem.optimality import (
+    Residuals,
+    Tolerance,
+    infeasibility,
+    is_converged,
+    is_far,
+    is_progress,
+    residuals,
+)
 from jaxcon._problem.oracle import Estimate
-from jaxcon._problem.status import Status, has
+from jaxcon._problem.status import Status, first_of, has
 from jaxcon._solvers import first_order, sampling
-from jaxcon._solvers.lbfgs.normal import damping_after_nan, next_damping, normal_step
+from jaxcon._solvers.driver import Budget, Report
 from jaxcon._solvers.lbfgs.state import LbfgsState, Previous
-from jaxcon._solvers.lbfgs.supervision import snap_to_zeros, supervise
-from jaxcon._solvers.lbfgs.tangential import tangential_step
-from jaxcon._solvers.protocol import Budget, Report
+from jaxcon._solvers.lbfgs.steps import (
+    damping_after_nan,
+    next_damping,
+    normal_step,
+    tangential_step,
+)
 
 # The share of its predicted decrease that a step loses to curvature is 1/2 for an exact Newton
 # step, and 1 where it gains nothing. The radius doubles below the first of these, halves above the
@@ -27,6 +49,10 @@ _RETREAT_CUT = 4  # Of the radius, when a step is taken back.
 _NORMAL_CREDIT = 10  # A normal step widens the radius as would a tangential one this much shorter.
 _KEPT_GAP = 0.1  # Of a variable's distance to a bound on which its slope is not finite.
 _SAME_POINT_ULPS = 10  # A NaN this near the last iterate leaves nowhere to go back to.
+_PATIENCE = 3000  # Iterations without progress.
+# After this many iterations at a stationary point of the violation, x is nudged by this share of
+# each variable. After this many nudges the problem counts as infeasible.
+_MOST_STUCK, _NUDGE_REACH, _NUDGES = 10, 0.1, 3
 
 
 class Settings(NamedTuple):
@@ -185,3 +211,73 @@ def _learn(
     secants = state.secants.with_pair(jnp.where(useful, step, 0), change)
     learnt = state._replace(secants=secants, radius=radius)
     return learnt, loss > _RUINOUS_LOSS
+
+
+def supervise(
+    problem: FlatProblem,
+    state: LbfgsState,
+    report: Report,
+    budget: Budget,
+    tolerance: Tolerance,
+    trusted: sampling.Trust,
+    flat: Array,
+    lost: Array,
+    restorable: Array,
+) -> tuple[LbfgsState, Report]:
+    """Set the status, and nudge a point that is trapped.
+
+    `flat` says that the violation is stationary, and `lost` that a NaN left no point to go back to.
+    While x is `restorable` by normal steps, the solve outlasts its budget of samples.
+    """
+    error, violation = report.residuals.error, report.residuals.infeasibility
+    progress = is_progress(error, state.record)
+    idle = jnp.where(progress, 0, state.idle + 1)
+    stuck = jnp.where(flat & (violation > tolerance.accept), state.stuck + 1, 0)
+    # A stationary point of the violation may be a saddle, and a start may be a lone bad point.
+    trapped = (stuck >= _MOST_STUCK) | lost
+    nudge = trapped & (state.nudges < _NUDGES) & (~lost | (budget.steps == state.nudges))
+    reach = _NUDGE_REACH * jnp.maximum(jnp.abs(report.x), state.units.variables)
+    nudged = problem.clip(
+        report.x + reach * scatter_pattern(reach, state.nudges.astype(reach.dtype))
+    )
+    fresh = state._replace(
+        x=nudged,
+        multipliers=0 * finite_or(state.multipliers, 0.0),
+        previous=Previous(nudged, 0 * reach, 0 * reach, *problem.zeros(3)),
+        radius=norm(reach),
+        step_size=problem.zeros() + jnp.inf,
+        damping=problem.zeros(),
+    )
+    state = select(nudge, fresh, state)._replace(
+        record=jnp.where(progress, error, state.record),
+        idle=idle,
+        stuck=jnp.where(nudge, 0, stuck),
+        nudges=state.nudges + nudge.astype(jnp.int32),
+    )
+    passes = is_converged(error, idle, tolerance)
+    passes = (passes & trusted.enough) | (trusted.settled & (violation <= tolerance.accept))
+    size = largest(report.x)
+    far = is_far(size, problem.start)
+    status = first_of(
+        (passes, Status.CONVERGED),
+        (lost & ~nudge, Status.NON_FINITE),
+        (trapped & ~nudge, Status.INFEASIBLE),
+        (far & (violation <= tolerance.accept * size), Status.UNBOUNDED),
+        (sampling.is_exhausted(state.sampler, budget.max_steps) & ~restorable, Status.STEP_LIMIT),
+        (far | (idle >= _PATIENCE), Status.STALLED),
+    )
+    return state, report._replace(status=status)
+
+
+def snap_to_zeros(
+    problem: FlatProblem, state: LbfgsState, report: Report, lagrangian_gradient: Array
+) -> tuple[LbfgsState, Report]:
+    """A point can pass with tiny entries where the prox gives zeros. Go on from it without them."""
+    if problem.prox is None:
+        return state, report
+    x, size = report.x, jnp.minimum(state.step_size, 1)
+    tiny = (problem.clip(problem.prox(x - size * lagrangian_gradient, size)) == 0) & (x != 0)
+    clear = has(report.status, Status.CONVERGED) & tiny.any() & (state.nudges < _NUDGES)
+    cleared = state._replace(x=jnp.where(tiny, 0, x), nudges=state.nudges + 1)
+    status = jnp.where(clear, jnp.int32(Status.RUNNING), report.status)
+    return select(clear, cleared, state), report._replace(status=status)

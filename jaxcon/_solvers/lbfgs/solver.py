@@ -7,9 +7,9 @@ import equinox as eqx
 from jaxcon._arrays import PyTree
 from jaxcon._problem.flat import FlatProblem
 from jaxcon._problem.options import check_tol
+from jaxcon._solvers.driver import Budget, Report, WarmStart
 from jaxcon._solvers.lbfgs.iteration import Settings, advance
 from jaxcon._solvers.lbfgs.state import initial_state
-from jaxcon._solvers.protocol import Budget, Report, WarmStart
 from jaxcon._solvers.solver import Solver
 
 

@@ -1,18 +1,79 @@
-"""What the iteration carries from one step to the next."""
+"""What the iteration carries from one step to the next, with its secant model."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxcon._arrays import largest, norm
+from jaxcon._arrays import all_finite, concatenate, dot, largest, norm, ratio, select, varying_like
+from jaxcon._linalg.jacobian import Linear
 from jaxcon._problem.flat import FlatProblem
 from jaxcon._problem.scaling import Units, first_order_units
 from jaxcon._solvers import sampling
-from jaxcon._solvers.protocol import WarmStart
-from jaxcon._steps.secant import Secants
+from jaxcon._solvers.driver import WarmStart
 
+_MOST_PAIRS = 12  # L-BFGS's memory; 3 to 20 is usual.
+# A pair is used if its step and its change make an angle with this cosine at least, and if this
+# share of the step's squared length lies in the present face.
+_LEAST_COSINE, _LEAST_IN_FACE = 1e-8, 0.7
+LONG = 2**13  # From this many variables, the pairs together outgrow the cache.
 _FIRST_RADIUS = 0.1  # As a share of ‖x‖, or of the largest unit if x is near zero.
+
+
+class Secants(NamedTuple):
+    """Recent steps and the changes of the Lagrangian's gradient over them, newest first."""
+
+    steps: Array
+    changes: Array
+
+    @classmethod
+    def empty(cls, x: Array) -> "Secants":
+        return cls(*jnp.zeros((2, min(_MOST_PAIRS, 2 * len(x)), len(x)), x.dtype))
+
+    def with_pair(self, step: Array, change: Array) -> "Secants":
+        valid = all_finite(step, change) & (norm(step) > 0)
+
+        def pushed(rows: Array, new: Array) -> Array:
+            # Row by row, XLA works in place, where it would copy the whole matrix twice.
+            def pass_on(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+                old = lax.optimization_barrier(carry[0][index])
+                return carry[0].at[index].set(jnp.where(valid, carry[1], old)), old
+
+            if len(new) < LONG:
+                return select(valid, concatenate([new[None], rows[:-1]]), rows)
+            return lax.fori_loop(0, len(rows), pass_on, varying_like((rows, new), rows, new))[0]
+
+        return Secants(pushed(self.steps, step), pushed(self.changes, change))
+
+
+def secant_step(
+    secants: Secants, onto_face: Linear, gradient: Array, fallback: Array, in_turn: bool
+) -> tuple[Array, Array]:
+    """L-BFGS within a face: the inverse Hessian times a gradient in it, and the model's step size.
+
+    Pairs that lay mostly outside the face, or that show no positive curvature in it, are skipped.
+    They are projected `in_turn`, each while it is in the cache, or else all at once.
+    """
+    pairs = secants if in_turn else tuple(jax.vmap(jax.vmap(onto_face))(jnp.stack(secants)))
+    in_face = onto_face if in_turn else lambda vector: vector
+
+    def inward(vector: Array, given: Any) -> tuple[Array, tuple[Array, Array, Array]]:
+        (step, change), whole = map(in_face, given[0]), given[1]
+        curvature, length, size = dot(step, change), dot(step, step), dot(change, change)
+        usable = curvature > _LEAST_COSINE * jnp.sqrt(length * size)
+        usable &= length > _LEAST_IN_FACE * dot(whole, whole)
+        weight = jnp.where(usable, ratio(1.0, curvature), 0)
+        amount = weight * dot(step, vector)
+        return vector - amount * change, (weight, amount, ratio(curvature, size))
+
+    def outward(vector: Array, given: Any) -> tuple[Array, None]:
+        (step, change), (weight, amount) = map(in_face, given[0]), given[1:]
+        return vector + (amount - weight * dot(change, vector)) * step, None
+
+    vector, (weights, amounts, sizes) = lax.scan(inward, gradient, (pairs, secants.steps))
+    size = jnp.where(weights.any(), sizes[jnp.argmax(weights > 0)], fallback)
+    return lax.scan(outward, size * vector, (pairs, weights, amounts), reverse=True)[0], size
 
 
 class Previous(NamedTuple):

@@ -15,13 +15,12 @@ from jaxcon._arrays import select, when
 from jaxcon._problem.flat import Expansion, FlatProblem
 from jaxcon._problem.status import Status, has
 from jaxcon._solvers import driver
-from jaxcon._solvers.driver import SolverState
+from jaxcon._solvers.driver import Report, SolverState
 from jaxcon._solvers.nonsmooth import path
 from jaxcon._solvers.nonsmooth.stages import least_sizes
 from jaxcon._solvers.nonsmooth.widths import Certificate, no_widths, survey, with_widths
 from jaxcon._solvers.primal_dual.iteration import next_expansion, with_curvature
 from jaxcon._solvers.primal_dual.solver import PrimalDual
-from jaxcon._solvers.protocol import Report
 
 # The solver has jammed after this many steps in which its error has not halved. A step that only
 # the bounds cut short lowers the count instead: it explains the slow progress without any kink.

@@ -14,12 +14,11 @@ from jaxcon._programs.operations import primitives
 from jaxcon._programs.passes.modes import Adapted
 from jaxcon._solvers import driver
 from jaxcon._solvers.conclusion import Point, Verdict
-from jaxcon._solvers.driver import SolverState
+from jaxcon._solvers.driver import SolverState, WarmStart
 from jaxcon._solvers.lbfgs.solver import ProjectedLBFGS
 from jaxcon._solvers.nonsmooth import continuation, hidden
 from jaxcon._solvers.nonsmooth.widths import Certificate, has_kinks, with_subgradients
 from jaxcon._solvers.primal_dual.solver import PrimalDual
-from jaxcon._solvers.protocol import WarmStart
 from jaxcon._solvers.solver import Solver
 
 S = TypeVar("S", bound=Solver)

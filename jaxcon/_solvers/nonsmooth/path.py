@@ -15,11 +15,11 @@ from jaxcon._problem.flat import Expansion, FlatProblem, huge
 from jaxcon._problem.optimality import GRADIENT_ROUNDING, Tolerance, residuals
 from jaxcon._problem.scaling import Units
 from jaxcon._problem.status import Status, first_of, has
+from jaxcon._solvers.driver import Budget, Report, WarmStart
 from jaxcon._solvers.nonsmooth.stages import AIM, NARROWING, Stage
 from jaxcon._solvers.nonsmooth.subproblem import Direction
 from jaxcon._solvers.nonsmooth.widths import has_choices, with_widths
 from jaxcon._solvers.primal_dual import quasi_newton
-from jaxcon._solvers.protocol import Budget, Report, WarmStart
 
 # A point is centred when its squared Newton decrement is this share of the barrier. A model of the
 # Hessian may hide most of the decrement, so it must show far less.

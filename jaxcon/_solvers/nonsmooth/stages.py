@@ -10,6 +10,7 @@ from jaxcon._problem.flat import Expansion, FlatProblem
 from jaxcon._problem.optimality import Tolerance
 from jaxcon._problem.scaling import Units, natural_units
 from jaxcon._problem.status import Status, first_of
+from jaxcon._solvers.driver import Report
 from jaxcon._solvers.nonsmooth.subproblem import Subproblem
 from jaxcon._solvers.nonsmooth.widths import (
     Certificate,
@@ -18,7 +19,6 @@ from jaxcon._solvers.nonsmooth.widths import (
     survey,
     with_widths,
 )
-from jaxcon._solvers.protocol import Report
 
 # A level is a kink's width as a share of its argument's change. With these two, a stage takes about
 # five Newton steps; the total varies little for a narrowing of 0.1 to 0.3.

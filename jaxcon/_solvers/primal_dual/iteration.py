@@ -11,13 +11,13 @@ from jaxcon._problem import componentwise
 from jaxcon._problem.flat import Expansion, FlatProblem
 from jaxcon._problem.scaling import in_units, natural_units, probe_curvatures
 from jaxcon._programs.passes.affine import is_affine
-from jaxcon._solvers.primal_dual import directions, measurement, quasi_newton, supervision
-from jaxcon._solvers.primal_dual.acceptance import Acceptance
+from jaxcon._solvers.driver import Budget, Report
+from jaxcon._solvers.primal_dual import measurement, quasi_newton, supervision
 from jaxcon._solvers.primal_dual.measurement import Measurement
 from jaxcon._solvers.primal_dual.opening import open_attempt
-from jaxcon._solvers.primal_dual.search import search
+from jaxcon._solvers.primal_dual.search import Acceptance, search
 from jaxcon._solvers.primal_dual.state import PrimalDualState, Scaled, Settings
-from jaxcon._solvers.primal_dual.subproblem import Subproblem
+from jaxcon._solvers.primal_dual.subproblem import Subproblem, off_saddle, predict, refined
 from jaxcon._solvers.primal_dual.trust_region import TrustRegion, size_of_terms
 from jaxcon._solvers.primal_dual.weights import (
     before_step,
@@ -27,7 +27,6 @@ from jaxcon._solvers.primal_dual.weights import (
     next_damping,
     steered_penalty,
 )
-from jaxcon._solvers.protocol import Budget, Report
 
 # After this many iterations without progress, a nonconvex step overshoots the slacks' tangents.
 _CRAWLING = 5
@@ -162,13 +161,9 @@ def _newton_step(
     convex = tries == 1  # The Hessian needed no shift, which the predictor relies on.
     if settings.adaptive:
         adapts = live & bold & convex & (state.weights.barrier > 2 * floors.barrier)
-        sub, moved = directions.predict(sub, factor, state.weights.barrier, floors.barrier, adapts)
+        sub, moved = predict(sub, factor, state.weights.barrier, floors.barrier, adapts)
         changed |= moved
-    newton = (
-        directions.refined(sub, factor, shift, exact)
-        if plain
-        else sub.direction(factor, sub.residual)
-    )
+    newton = refined(sub, factor, shift, exact) if plain else sub.direction(factor, sub.residual)
     backward = jnp.maximum(measured.row_error, measured.dual_error)
     step = jnp.where(live, newton.x * state.units.variables, jnp.nan)
     per_variable = state.units.objective / state.units.variables
@@ -182,7 +177,7 @@ def _newton_step(
     relative = componentwise.relative_tolerance(tolerance, error)
     converged = small & (seen <= relative.target) & (error <= relative.accept)
     indefinite = live & (tries > 1) & (attempt.escapes < _MOST_ESCAPES)
-    direction, saddle = directions.off_saddle(sub, factor, newton, shift, indefinite)
+    direction, saddle = off_saddle(sub, factor, newton, shift, indefinite)
     earlier = state.filter._replace(violations=jnp.where(changed, jnp.inf, state.filter.violations))
     near = jnp.isfinite(measured.dual_error)
     variation = jnp.where(near, measured.sizes.variation / state.units.objective, 0)

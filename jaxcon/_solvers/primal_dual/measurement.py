@@ -13,10 +13,10 @@ from jaxcon._linalg.matrix import absolute
 from jaxcon._problem import componentwise
 from jaxcon._problem.flat import Expansion, FlatProblem
 from jaxcon._problem.optimality import GRADIENT_ROUNDING, Tolerance, residuals
+from jaxcon._solvers.driver import Report
 from jaxcon._solvers.primal_dual.state import TILT, PrimalDualState, Scaled
 from jaxcon._solvers.primal_dual.subproblem import Subproblem
 from jaxcon._solvers.primal_dual.weights import SOLVED, Floors
-from jaxcon._solvers.protocol import Report
 
 # Multipliers have run away when they are this many times the gradient. This late in an
 # attempt, they are taken not to exist.

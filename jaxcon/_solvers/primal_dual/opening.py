@@ -6,6 +6,7 @@ from jax import Array
 from jaxcon._arrays import finite_or, largest, norm, select
 from jaxcon._problem.flat import Expansion, FlatProblem
 from jaxcon._problem.scaling import Units, in_units
+from jaxcon._solvers.driver import WarmStart
 from jaxcon._solvers.primal_dual.quasi_newton import BfgsModel, blank_memory
 from jaxcon._solvers.primal_dual.state import (
     PENALTY,
@@ -19,7 +20,6 @@ from jaxcon._solvers.primal_dual.state import (
     Weights,
     turn,
 )
-from jaxcon._solvers.protocol import WarmStart
 
 _FILTER_SIZE = 4  # The merit function ensures progress, so the filter need only break short cycles.
 # Wächter and Biegler's first barrier, and their move off a bound (κ₁ and κ₂ in section 3.6).

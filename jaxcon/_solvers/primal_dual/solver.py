@@ -10,9 +10,9 @@ from jaxcon._linalg.cholesky import UNROLLED
 from jaxcon._problem.flat import Expansion, FlatProblem
 from jaxcon._problem.options import check_choice, check_count, check_linear_solver
 from jaxcon._problem.problem import Problem, SmoothedProblem
+from jaxcon._solvers.driver import Budget, Report, WarmStart
 from jaxcon._solvers.primal_dual import iteration, opening
 from jaxcon._solvers.primal_dual.state import Settings
-from jaxcon._solvers.protocol import Budget, Report, WarmStart
 from jaxcon._solvers.published.primal_dual import SPDOPT
 from jaxcon._solvers.solver import Solver
 

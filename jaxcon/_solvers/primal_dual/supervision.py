@@ -13,8 +13,10 @@ from jax import Array
 
 from jaxcon._arrays import largest, norm, ratio, scatter_pattern, select, stack, when
 from jaxcon._problem.flat import Expansion, huge
+from jaxcon._problem.optimality import is_far, is_progress
 from jaxcon._problem.status import Status, first_of, has
 from jaxcon._programs.passes.affine import is_affine
+from jaxcon._solvers.driver import Report
 from jaxcon._solvers.primal_dual.state import (
     Attempt,
     Iterate,
@@ -24,8 +26,6 @@ from jaxcon._solvers.primal_dual.state import (
     turn,
 )
 from jaxcon._solvers.primal_dual.weights import most_penalty
-from jaxcon._solvers.protocol import Report
-from jaxcon._solvers.stopping import is_far, is_progress
 
 # Iterations without progress that end an attempt: in general, and once a point is acceptable.
 _PATIENCE, _POLISHING = 80, 6

@@ -7,21 +7,20 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcon._arrays import all_finite, concatenate, dot, largest, norm, ratio, when
-from jaxcon._linalg.custom_solver import solved_by
-from jaxcon._linalg.jacobian import Rows, least_shift
+from jaxcon._linalg.jacobian import Rows, least_shift, solved_by
 from jaxcon._problem.box import clip
 from jaxcon._problem.flat import FlatProblem
 from jaxcon._problem.options import check_choice, check_tol
 from jaxcon._problem.oracle import estimate_gradient, stream
 from jaxcon._problem.status import Status, first_of
+from jaxcon._solvers.driver import Budget, Report, WarmStart
 from jaxcon._solvers.first_order import GivenSolver, check_solves, move, plain_report
-from jaxcon._solvers.protocol import Budget, Report, WarmStart
 from jaxcon._solvers.solver import PublishedMethod, constant
 from jaxcon._steps.adagrad import adagrad_size
-from jaxcon._steps.adic import Tangential, combine, projection_step
 from jaxcon._steps.lengths import backtrack
 from jaxcon._steps.normal import backtracked, gauss_newton
 from jaxcon._steps.projection import linear_program, project
+from jaxcon._steps.switching import Tangential, combine, projection_step
 
 VARIANTS = ("projection", "lp", "scaled")
 # The unpublished Gauss-Newton step is damped by this times the violation, up to a violation of 1,

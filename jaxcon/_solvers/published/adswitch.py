@@ -11,8 +11,8 @@ from jaxcon._problem.flat import FlatProblem
 from jaxcon._problem.options import check_choice
 from jaxcon._problem.oracle import estimate_gradient, stream
 from jaxcon._problem.status import Status, first_of
+from jaxcon._solvers.driver import Budget, Report, WarmStart
 from jaxcon._solvers.first_order import check_solves, linearize, plain_report
-from jaxcon._solvers.protocol import Budget, Report, WarmStart
 from jaxcon._solvers.solver import PublishedMethod, constant
 from jaxcon._steps.normal import NORMAL_STEPS
 from jaxcon._steps.switching import adswitch_step

@@ -28,7 +28,7 @@ from jaxcon._problem.flat import Expansion, FlatProblem
 from jaxcon._problem.optimality import residuals
 from jaxcon._problem.options import check_count
 from jaxcon._problem.status import Status, first_of
-from jaxcon._solvers.protocol import Budget, Report, WarmStart
+from jaxcon._solvers.driver import Budget, Report, WarmStart
 from jaxcon._solvers.solver import PublishedMethod, constant
 
 # Section 5.1: μ falls to μ / 10 or μ^1.8, whichever is less.

@@ -9,8 +9,8 @@ from jaxcon._arrays import PyTree, all_finite, dot, norm, ratio, select
 from jaxcon._linalg.jacobian import Linearization, least_shift
 from jaxcon._problem.flat import FlatProblem
 from jaxcon._problem.status import Status, first_of
+from jaxcon._solvers.driver import Budget, Report, WarmStart
 from jaxcon._solvers.first_order import check_solves, full_prox, linearize, plain_report
-from jaxcon._solvers.protocol import Budget, Report, WarmStart
 from jaxcon._solvers.solver import PublishedMethod, constant
 from jaxcon._steps.lengths import cap
 from jaxcon._steps.normal import gauss_newton, truncated_cg

@@ -10,10 +10,10 @@ import numpy as np
 import optax
 from jax import Array
 
+from jaxcon._problem.box import AbstractRegularizer
 from jaxcon._problem.options import LinearSolver, check_linear_solver, custom_solver, storage_for
 from jaxcon._problem.per_example import as_function, has_per_example, parts
 from jaxcon._problem.problem import Function
-from jaxcon._problem.regularizer import AbstractRegularizer
 from jaxcon.optim._core.terms import Terms, as_example, check_terms
 
 

@@ -15,13 +15,12 @@ from jax import Array
 from jaxcon._arrays import PyTree, Scalar, concatenate, largest, nodes_of
 from jaxcon._linalg.sharding import replicated
 from jaxcon._problem.bounds import bounded_leaves, compact, read_bounds
-from jaxcon._problem.box import Box, Prox, step_prox
+from jaxcon._problem.box import Box, Prox, check_regularizer, step_prox
 from jaxcon._problem.flat import excess, without_vacuous
 from jaxcon._problem.flattening import flat_rows
 from jaxcon._problem.layout import Layout
 from jaxcon._problem.per_example import PerExample, parts
 from jaxcon._problem.problem import Function
-from jaxcon._problem.regularizer import check_regularizer
 from jaxcon._problem.storage import MATRIX_FREE_ENTRIES
 from jaxcon._programs.passes.leaf_dependence import dependence
 from jaxcon.optim._core.keywords import Constraints
@@ -299,8 +298,8 @@ class TrainingProblem:
             return self.zeros(self.num_rows)
         blank = self.named(self.zeros(self.num_rows))
         try:
-            sides = [0.0 if side is None else side for side in given]
-            full = jax.tree.map(jnp.full_like, blank, jax.tree.broadcast(blank._make(sides), blank))
+            sides = RowMultipliers(*(0.0 if side is None else side for side in given))
+            full = jax.tree.map(jnp.full_like, blank, jax.tree.broadcast(sides, blank))
         except (TypeError, ValueError) as error:
             raise ValueError(
                 "`multipliers` must be a pair (equality, inequality), as `diagnostics(state)."

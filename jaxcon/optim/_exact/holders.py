@@ -7,9 +7,8 @@ import numpy as np
 
 from jaxcon._arrays import add, varying_axes, varying_like
 from jaxcon._linalg.jacobian import Linearization
-from jaxcon.optim._core.holders import Holder, Rest
 from jaxcon.optim._core.problem import TrainingProblem
-from jaxcon.optim._core.transformation import Context, Result
+from jaxcon.optim._core.transformation import Context, Holder, Rest, Result
 from jaxcon.optim._exact import working_set
 from jaxcon.optim._exact.linearization import Linearizer, linearizer, stored_rows
 from jaxcon.optim._exact.step import HeldRows, Parts, projected_step, projector_for

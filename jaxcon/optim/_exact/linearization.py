@@ -13,7 +13,7 @@ from jaxcon._linalg.factored import Block, FactoredRows, Leaf, Outer
 from jaxcon._linalg.jacobian import DisjointRows, Linearization, MatrixFree, Rows
 from jaxcon._problem.flat import without_vacuous
 from jaxcon._problem.per_example import linearize_part
-from jaxcon._programs.passes.pullback import without_singularities
+from jaxcon._programs.passes.backward import without_singularities
 from jaxcon.optim._core.moving import EVERY, Moving
 from jaxcon.optim._core.problem import Part, TrainingProblem
 from jaxcon.optim._exact import disjoint

@@ -14,8 +14,7 @@ from jaxcon._problem.flat import excess
 from jaxcon._steps.normal import CappedGaussNewton
 from jaxcon.optim._core.problem import TrainingProblem
 from jaxcon.optim._core.transformation import Context, Result
-from jaxcon.optim._exact.metric import ScaledProjector, moment_scales
-from jaxcon.optim._exact.projector import Projector
+from jaxcon.optim._exact.projector import Projector, ScaledProjector, moment_scales
 
 # A step of this share of 1 + ‖params‖ is long.
 _LONG_STEP = 0.01

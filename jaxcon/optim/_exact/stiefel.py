@@ -13,9 +13,8 @@ from jaxcon._arrays import all_finite, concatenate, dot, largest, norm, when
 from jaxcon._linalg.matrix import product
 from jaxcon._problem.bounds import bounded_leaves
 from jaxcon._programs.operations import Operation, Value, calls, read
-from jaxcon.optim._core.holders import Rest, merged
 from jaxcon.optim._core.problem import TrainingProblem
-from jaxcon.optim._core.transformation import Context, Result
+from jaxcon.optim._core.transformation import Context, Rest, Result, merged
 from jaxcon.optim._ready_made import ORTHOGONALITY, as_tall, orthogonality
 
 # One Newton-Schulz step is trusted while ‖WᵀW − I‖₂ is surely below this. Past 2 it would diverge,

@@ -13,11 +13,10 @@ from jaxcon._arrays import PyTree, add, all_finite, dot, finite_or, nodes_of, ra
 from jaxcon._linalg.sharding import is_sharded
 from jaxcon._programs.program import setting
 from jaxcon._steps.adagrad import ScaleByAdaGradState
-from jaxcon.optim._core.holders import Rest, merged
 from jaxcon.optim._core.moving import accumulating
 from jaxcon.optim._core.problem import TrainingProblem
 from jaxcon.optim._core.terms import Probe, Terms, indexed_rows
-from jaxcon.optim._core.transformation import Context, Result
+from jaxcon.optim._core.transformation import Context, Rest, Result, merged
 from jaxcon.optim._exact.linearization import pull_back
 from jaxcon.optim._minibatch import controller, estimates, examples, preconditioner, probes
 from jaxcon.optim._minibatch.examples import Visit

@@ -5,16 +5,17 @@ import numpy as np
 import pytest
 
 from jaxcon import Problem, ProjectedLBFGS
-from jaxcon._solvers import stopping
+from jaxcon._problem.optimality import is_converged
 from jaxcon._solvers.first_order import linearize
-from jaxcon._solvers.lbfgs import normal, tangential
+from jaxcon._solvers.lbfgs import steps
+from jaxcon._solvers.lbfgs.steps import next_damping, normal_step, tangential_step
 from tests.problems import directly
 from tests.solvers.safeguards.situations import LINE, TOLERANCE, changed
 
 
 def test_the_normal_step_is_damped_after_a_cut_and_freed_after_a_whole_one():
     def following(length):
-        return directly(lambda: normal.next_damping(jnp.asarray(1.0), length, 1.0))
+        return directly(lambda: next_damping(jnp.asarray(1.0), length, 1.0))
 
     assert following(0.1) > 1 > following(1.0)
 
@@ -26,7 +27,7 @@ def test_a_normal_step_as_short_as_rounding_is_taken_whole():
 
     def share():
         point = linearize(flat, method.x, None)
-        return normal.normal_step(flat, method, point, "gauss_newton", jnp.asarray(True)).share
+        return normal_step(flat, method, point, "gauss_newton", jnp.asarray(True)).share
 
     assert directly(share) == 1
 
@@ -40,7 +41,7 @@ def test_a_normal_step_that_met_a_nan_is_damped():
 
 
 def test_a_first_order_solve_that_crawls_stops_at_an_acceptable_point():
-    assert [stopping.is_converged(1e-7, idle, TOLERANCE) for idle in (5, 50)] == [False, True]
+    assert [is_converged(1e-7, idle, TOLERANCE) for idle in (5, 50)] == [False, True]
 
 
 def test_the_radius_halves_after_a_step_that_left_the_constraints_behind():
@@ -61,7 +62,7 @@ def test_a_long_normal_step_widens_the_radius():
 
 def test_a_corrected_step_that_misses_the_constraints_is_not_taken(monkeypatch):
     """Only the second of the step's two projections fails."""
-    solver, project, offsets = ProjectedLBFGS(), tangential.project, iter([0.0, 1.0])
+    solver, project, offsets = ProjectedLBFGS(), steps.project, iter([0.0, 1.0])
     flat, method = solver._flatten(LINE), solver.init(LINE).method
 
     def failing(*given, **named):
@@ -70,8 +71,8 @@ def test_a_corrected_step_that_misses_the_constraints_is_not_taken(monkeypatch):
 
     def step():
         given = linearize(flat, method.x, None), 2 * method.x, jnp.zeros(2), jnp.asarray(True)
-        return tangential.tangential_step(flat, method, *given)[0]
+        return tangential_step(flat, method, *given)[0]
 
-    monkeypatch.setattr(tangential, "project", failing)
+    monkeypatch.setattr(steps, "project", failing)
     across, along = directly(step)
     assert abs(across) < 1e-6 and along < 0

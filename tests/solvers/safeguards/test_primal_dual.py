@@ -8,11 +8,11 @@ import numpy as np
 from jaxcon import PrimalDual, Problem, Status
 from jaxcon._linalg.kkt import correct_inertia
 from jaxcon._problem.optimality import Residuals
-from jaxcon._solvers.primal_dual import directions, search, supervision, weights
-from jaxcon._solvers.primal_dual.acceptance import Acceptance
+from jaxcon._solvers.driver import Report
+from jaxcon._solvers.primal_dual import search, supervision, weights
+from jaxcon._solvers.primal_dual.search import Acceptance
 from jaxcon._solvers.primal_dual.state import Filter, Scaled, turn
 from jaxcon._solvers.primal_dual.subproblem import Direction
-from jaxcon._solvers.protocol import Report
 from tests.problems import close
 from tests.solvers.safeguards.situations import (
     BOXED,
@@ -105,7 +105,7 @@ def test_the_barrier_does_not_wait_for_a_gradient_that_is_rounding():
 def predicted(barrier, **iterate):
     def predict(sub, _):
         factor = correct_inertia(sub.system, *jnp.zeros(2), True)[0]
-        aimed, _ = directions.predict(sub, factor, sub.weights.barrier, jnp.asarray(1e-9), True)
+        aimed, _ = predict(sub, factor, sub.weights.barrier, jnp.asarray(1e-9), True)
         return aimed.weights.barrier, aimed.targets
 
     centred = {"x": [1.1, 1.1], "gaps": [0.1, 0.1], "duals": [1, 1], "equality_multipliers": [0]}

@@ -1,8 +1,13 @@
-"""Finding the outer products that a backward pass sums to a weight matrix's gradient."""
+"""Rewriting a backward pass: with shared subexpressions, as outer products, and with no 0·∞.
 
-from collections.abc import Callable
-from typing import Any, TypeAlias
+A differential equation's residual runs the network again for each derivative. XLA merges those
+forward passes, but not their backward ones, which by then have different cotangents.
+"""
 
+from collections.abc import Callable, Hashable
+from typing import Any, TypeAlias, TypeVar
+
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,11 +15,38 @@ from jax import Array
 
 from jaxcon._arrays import PyTree
 from jaxcon._linalg.factored import Leaf, Outer, entries
-from jaxcon._linalg.sharding import on_current_mesh
-from jaxcon._programs.operations import read_as_written
+from jaxcon._linalg.sharding import mesh_of, on_current_mesh
+from jaxcon._programs.operations import Operation, read_as_written
 from jaxcon._programs.values import Value
 
 Terms: TypeAlias = list[tuple[Any, Any]]  # The two vectors of each product.
+T = TypeVar("T")
+
+
+def without_repeats(function: Callable[[PyTree], Array], x: PyTree) -> Array:
+    """function(x), with operations that repeat an earlier one left out."""
+    earlier: dict[Hashable, list[Any]] = {}
+
+    def once(operation: Operation, operands: list[Any]) -> list[Any]:
+        signature = _signature(operation, operands)
+        if signature not in earlier:
+            earlier[signature] = operation.bind(*operands)
+        return earlier[signature]
+
+    return read_as_written(jax.make_jaxpr(function)(x)).run(jax.tree.leaves(x), once)[0]
+
+
+def _signature(operation: Operation, operands: list[Any]) -> Hashable:
+    """Equal for two operations only if they have the same results. The operands must live on."""
+    given = tuple(
+        (jax.typeof(array), np.asarray(array).tobytes()) if value.literal else id(array)
+        for value, array in zip(operation.inputs, operands, strict=True)
+    )
+    try:
+        hash(operation.settings)
+    except TypeError:
+        return operation
+    return (operation.settings, given) if operation.is_pure else operation
 
 
 def factored_gradient(gradient: Callable[[Array], PyTree], cotangent: Array) -> list[Leaf]:
@@ -58,3 +90,22 @@ def _terms(value: Value) -> Terms | None:
         if free == [1, 1] and not batch[0] and tuple(v.size for v in operands) == value.shape:
             return [(operands[0], operands[1])]
     return None
+
+
+def without_singularities(pull_back: T, variables: PyTree, wanted: Array | bool) -> T:
+    """A pull-back from `jax.vjp` whose stored partial derivatives are zero where not finite.
+
+    That of a square root at zero is one such. Every row's backward pass multiplies by it, and
+    0 · ∞ is NaN. With zero in its place, a norm gets its subgradient. Unless `wanted`, all stay.
+    """
+    inputs = set(map(id, jax.tree.leaves(variables)))
+
+    def finite(stored: Any) -> Any:
+        if id(stored) in inputs or not eqx.is_inexact_array(stored):
+            return stored
+        with mesh_of(stored):
+            return jnp.where(
+                on_current_mesh(jnp.asarray(wanted)) & ~jnp.isfinite(stored), 0, stored
+            )
+
+    return jax.tree.map(finite, pull_back)

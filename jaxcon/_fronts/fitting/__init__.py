@@ -1,1 +1,0 @@
-"""`least_squares`, and the uncertainty of its parameters."""
