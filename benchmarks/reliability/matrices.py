@@ -81,8 +81,7 @@ def measure(name: str) -> Row:
     if not harness.leaves_out("CVXPY"):
         import cvxpy
 
-        # Clarabel would take gigabytes for the largest.
-        for peer, options in (("SCS", {"eps": 1e-7}), ("CLARABEL", {}))[: 1 + (int(size) < 99)]:
+        for peer, options in (("SCS", {"eps": 1e-7}), ("CLARABEL", {})):
             best = (problem := stated(cvxpy)).solve(solver=peer, **options)
             row[peer] = [found.objective / best - 1, problem.solver_stats.solve_time]
     return row

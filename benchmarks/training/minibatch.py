@@ -214,7 +214,7 @@ def main(options: argparse.Namespace) -> None:
                 print(line, flush=True)
             if ours:
                 feasible[name, kind] = _rank(ours)[0] <= 1
-                if _rank(rivals["PI"])[0] <= 1:
+                if feasible[name, kind] and _rank(rivals["PI"])[0] <= 1:
                     ratios[name, kind] = _rank(ours)[1] / _rank(rivals["PI"])[1]
         if not harness.TINY:
             jax.clear_caches()
@@ -223,7 +223,7 @@ def main(options: argparse.Namespace) -> None:
         if found := [ratio for (name, _), ratio in ratios.items() if name in names]:
             print(
                 f"The {title} tasks: feasible on {sum(held)} of {len(held)}. On the {len(found)} "
-                f"where PI is, the loss is {harness.geometric_mean(found):.3f} times PI's, and "
+                f"where both are, the loss is {harness.geometric_mean(found):.3f} times PI's, and "
                 f"over 1.05 times on {np.sum(np.array(found) > 1.05)}."
             )
 

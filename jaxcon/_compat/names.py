@@ -2,6 +2,7 @@
 
 import importlib
 import sys
+import types
 
 # From an old module to the one that holds its classes now.
 _MODULES = {
@@ -54,7 +55,9 @@ _CLASSES = {
 
 def keep_old_names() -> None:
     for old, new in _MODULES.items():
-        sys.modules[f"jaxcon.{old}"] = importlib.import_module(f"jaxcon.{new}")
+        # A module of its own, since two old ones may have given one name to different classes.
+        own = sys.modules[f"jaxcon.{old}"] = types.ModuleType(f"jaxcon.{old}")
+        vars(own)["__getattr__"] = importlib.import_module(f"jaxcon.{new}").__getattribute__
     for names in _CLASSES.items():
         (old_home, old), (home, new) = (f"jaxcon.{name}".rsplit(".", 1) for name in names)
         found = getattr(importlib.import_module(home), new)

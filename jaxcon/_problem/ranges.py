@@ -44,7 +44,7 @@ class _Between(eqx.Module):
 
 
 def between(lower: PyTree, function: Callable[..., PyTree], upper: PyTree) -> Callable[..., Sides]:
-    """The constraint lower ≤ function(x, *args) ≤ upper, which evaluates the function once.
+    """The constraint `lower ≤ function(x, *args) ≤ upper`, which evaluates the function once.
 
     Pass it as `inequality`, alone or in a list or dict. Its multipliers have the fields `lower` and
     `upper`, each shaped like the function's output.

@@ -103,6 +103,9 @@ class Solution(eqx.Module):
     method: str = eqx.field(static=True, default="")
     aux = None  # No field, so that stored solutions keep their structure.
 
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        vars(self).update({"derivatives": "", "method": ""}, **stored)  # Older pickles lack them.
+
     @property
     def message(self) -> str:
         """What happened and what to try. For a batch, the counts and the first failures."""

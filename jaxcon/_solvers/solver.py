@@ -61,6 +61,10 @@ class Solver(eqx.Module):
         options.check_tol(self.tol)
         options.check_linear_solver(self.linear_solver, self._storages)
 
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        """An earlier release's pickle lacks the newer fields."""
+        vars(self).update({f.name: f.default for f in dataclasses.fields(self)}, **stored)
+
     def init(self, problem: Problem, warm_start: Any = None) -> SolverState:
         """The state at the start. `warm_start` is an earlier solution to begin from; or for
         `ProjectedLBFGS`, its state on a like problem, whose curvature is then kept too.
@@ -171,10 +175,6 @@ def constant(default: float, below: float = math.inf) -> Any:
 
 class PublishedMethod(Solver):
     _published = True
-
-    def __setstate__(self, stored: dict[str, Any]) -> None:
-        """An earlier release's pickle lacks the constants."""
-        vars(self).update({f.name: f.default for f in dataclasses.fields(self)}, **stored)
 
     def __check_init__(self) -> None:
         for field in dataclasses.fields(self):

@@ -137,7 +137,7 @@ def _with_estimates(report: Diagnostics, memory: MinibatchMemory) -> MinibatchDi
     latest = jnp.where(free, abs(estimates.last), estimates.last)
     unmet |= (estimates.streak * MEAN_RATE >= 1) & (latest > noticeable)
     still = abs(progress.slow_loss - progress.loss) <= _PROGRESS * abs(progress.slow_loss)
-    huge = (abs(statistics.multipliers) > HUGE * statistics.least_units) & (lengths > 0)
+    huge = abs(statistics.multipliers) > HUGE * statistics.least_units
 
     def named(entries: Array, other: Any) -> RowMultipliers:
         whole = jnp.full(layout.size, other, entries.dtype)

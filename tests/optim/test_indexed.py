@@ -105,4 +105,5 @@ def test_narrow_indices():
 
     batches = np.tile(np.uint8([0, 255]), (50, 1))
     report = optim.diagnostics(one_pass(constrain(adam(50)), terms, jnp.ones(()), batches)[1])
-    assert report.skipped == 0 and report.examples[0].multipliers[255] > 0
+    assert report.skipped == 0 and np.isfinite(report.examples[0].violations).sum() == 2
+    assert report.examples[0].violations[255] < 0.01

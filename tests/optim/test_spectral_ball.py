@@ -68,8 +68,7 @@ def test_radii_and_shapes():
     inside = ball.prox(x, 1.0)
     close(np.stack([inside["a"], inside["b"]]), [np.eye(2) / 2, x["b"]])
     assert ball.value(inside) == 0 and ball.value(x) == np.inf
-    with pytest.raises(ValueError, match="needs matrices"):
-        SpectralBall().prox(x, 1.0)
+    close(SpectralBall().prox(x, 1.0)["c"], x["c"] / 2)  # A stack of two.
     with pytest.raises(ValueError, match="no matrix"):
         SpectralBall().prox(jnp.ones(2), 1.0)
     with pytest.raises(ValueError, match="positive"):

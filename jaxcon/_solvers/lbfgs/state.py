@@ -58,7 +58,7 @@ def secant_step(
     pairs = secants if in_turn else tuple(jax.vmap(jax.vmap(onto_face))(jnp.stack(secants)))
     in_face = onto_face if in_turn else lambda vector: vector
 
-    def inward(vector: Array, given: Any) -> tuple[Array, tuple[Array, Array, Array]]:
+    def inward(vector: Array, given: Any) -> tuple[Array, Any]:
         (step, change), whole = map(in_face, given[0]), given[1]
         curvature, length, size = dot(step, change), dot(step, step), dot(change, change)
         usable = curvature > _LEAST_COSINE * jnp.sqrt(length * size)

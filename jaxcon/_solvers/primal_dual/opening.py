@@ -30,6 +30,7 @@ _MOST_PRODUCT = 1e3
 # A warm start's barrier is this share of its error, and no less than these in double and in single
 # precision: enough to move off a bound that has ceased to be active.
 _WARM_SHARE, _LEAST_WARM_BARRIER = 1e-3, (1e-7, 1e-5)
+_UNFELT = 1e-7, 1e-6  # A barrier that moves no variable by more than the tolerance accepts.
 # Later attempts differ in their weights as well as their starts: by these factors, in a cycle.
 _BARRIER_FACTOR, _PENALTY_FACTOR, _CYCLE = 10, 30, 3
 # The first Hessian lacks the inequalities' curvature, as their multipliers were zero.
@@ -101,7 +102,7 @@ def open_attempt(
     barrier = jnp.where(warm, near, settings.first_barrier * _BARRIER_FACTOR**phase)
     # Among bounds alone, a first attempt feels none until one blocks a step: see `next_barrier`.
     unfelt = state.attempt.is_first & ~warm & view.starts_freely
-    barrier = jnp.where(unfelt, view.by_precision(_LEAST_WARM_BARRIER), barrier)
+    barrier = jnp.where(unfelt, view.by_precision(_UNFELT), barrier)
     # The penalty must exceed the norm of all the duals, where the precision leaves room for that.
     bold = (state.attempt.is_first & settings.adaptive).astype(x.dtype)
     dual = jnp.maximum(1, bold * _DUAL_SHARE * finite_or(largest(point.gradient), 1.0))

@@ -149,8 +149,8 @@ def _cone(
     room = jnp.where(values >= 0, 0, jnp.where(fresh, to_zero, room))
     change: Array | float = 0.0
     # An equality that is flat where it holds stays about a step away, and its gradient keeps
-    # turning. Taking out a descent towards it feeds that swing. Coupled rows cannot move alone.
-    if isinstance(jacobian, DisjointRows) or (isinstance(jacobian, Rows) and len(values) == 1):
+    # turning. Taking out a descent towards it feeds that swing. Only a lone row is let go so.
+    if isinstance(jacobian, DisjointRows | Rows) and len(values) == 1:
         least, most = jnp.minimum(to_zero, 0), jnp.maximum(to_zero, 0)
         change = jnp.clip(-jacobian.matvec(gradient), least, most)
     return jnp.where(jnp.arange(len(values)) < rows.num_equalities, change, room)

@@ -40,7 +40,7 @@ _LOOK_AHEAD = 2.5  # An error that is closing counts as it will be, lest the int
 # A momentum follows λ at about this rate, and has this many steps of its present fall yet to give.
 _MOMENTUM, _PIPELINE = 0.12, 6.0
 # To average noise away, the gains fall as 1 / √steps from either count to the last.
-_SETTLING, _SETTLING_IF_ENDLESS, _SETTLED = 400, 25, 3000
+_SETTLING, _SETTLING_IF_ENDLESS, _SETTLED = 400, 100, 3000
 # An inequality is held this many standard errors inside, for the batches so far and so many more.
 _MARGIN, _MARGIN_DELAY = 2.3, 100
 DOMINANT = 4.5  # From this many units on, a row outweighs the loss, and a margin would cost much.

@@ -12,7 +12,7 @@ from jaxcon._solvers.driver import Report
 from jaxcon._solvers.primal_dual import search, supervision, weights
 from jaxcon._solvers.primal_dual.search import Acceptance
 from jaxcon._solvers.primal_dual.state import Filter, Scaled, turn
-from jaxcon._solvers.primal_dual.subproblem import Direction
+from jaxcon._solvers.primal_dual.subproblem import Direction, predict
 from tests.problems import close
 from tests.solvers.safeguards.situations import (
     BOXED,
@@ -63,7 +63,7 @@ def test_a_step_by_the_filter_lowers_the_ceiling():
 
 def test_a_step_on_a_slope_with_no_curvature_has_a_limited_reach():
     problem = Problem(lambda x: jnp.logaddexp(0, -x[0]), np.array([-50.0]))
-    moved = stepped(problem, iterate={"x": [-50]}, units={"variables": [1], "objective": 1})
+    moved = stepped(problem, iterate={"x": [-50]}, weights={"damping": 0})
     assert 0 < moved.method.iterate.x[0] < 1e6
 
 
@@ -103,14 +103,14 @@ def test_the_barrier_does_not_wait_for_a_gradient_that_is_rounding():
 
 
 def predicted(barrier, **iterate):
-    def predict(sub, _):
+    def aim(sub, _):
         factor = correct_inertia(sub.system, *jnp.zeros(2), True)[0]
         aimed, _ = predict(sub, factor, sub.weights.barrier, jnp.asarray(1e-9), True)
         return aimed.weights.barrier, aimed.targets
 
     centred = {"x": [1.1, 1.1], "gaps": [0.1, 0.1], "duals": [1, 1], "equality_multipliers": [0]}
     given = {"barrier": barrier, "reference": iterate.get("equality_multipliers", [0])}
-    return inspect(predict, BOXED, iterate=centred | iterate, weights=given)
+    return inspect(aim, BOXED, iterate=centred | iterate, weights=given)
 
 
 def test_a_barrier_that_would_hardly_move_stays():
