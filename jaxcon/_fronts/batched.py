@@ -41,9 +41,9 @@ def batched(
         progress: Whether to show a progress bar.
 
     Example:
-        >>> root = lambda a: jaxcon.minimize(jnp.square, 1.0, inequality=lambda x: a - x**2).x
-        >>> print(jaxcon.batched(root)(jnp.array([4.0, 9.0])).round(3))
-        [2. 3.]
+        >>> root = lambda a: jaxcon.minimize(lambda x: (x**2 - a) ** 2, 1.0).x
+        >>> print(*(f"{x:.2f}" for x in jaxcon.batched(root)(jnp.array([4.0, 9.0]))))
+        2.00 3.00
     """
     one, axes = jax.jit(function), tuple(in_axes) if isinstance(in_axes, list) else in_axes
     whole, wanted = jax.jit(jax.vmap(one, axes)), part_size

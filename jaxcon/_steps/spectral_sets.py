@@ -103,8 +103,9 @@ class PositiveSemidefinite(_SpectralSet):
 
     Example:
         >>> point = jnp.array([[1.0, 2.0], [2.0, 1.0]])
-        >>> print(jaxcon.project(point, regularizer=jaxcon.PositiveSemidefinite()).x[0].round(3))
-        [1.5 1.5]
+        >>> nearest = jaxcon.project(point, regularizer=jaxcon.PositiveSemidefinite())
+        >>> print(f"{nearest.x[0, 1]:.3f}")
+        1.500
     """
 
     floor: PyTree

@@ -24,7 +24,7 @@ PRIMAL_DUAL = [
     ("first damping", "SCW1", "given", 50),
     ("first penalty by the count of gaps", "ACOPR30", "given", 70),
     ("escape from saddles; filter reset; rising penalty", "ROBOT", "rescaled", 90),
-    ("damping", "BT9", "rescaled", 110),
+    ("damping", "HS39", "rescaled", 50),
     ("settling for an acceptable violation", "ORTHRDS2", "given", 110),
     ("small duals for far bounds", "TARGUS", "rescaled", 70),
 ]

@@ -134,7 +134,8 @@ class Stage(NamedTuple):
         sizes = jnp.maximum(jnp.abs(x), self.shrinkage * self.least)
         seen = survey(with_widths(problem, sub.widths).prepared(), x, sizes, level=sub.level)
         changes = Units(sizes, seen.objective, seen.rows)
-        widths = only_valleys(problem, x, sub.level * seen.kinks, sub.estimates)
+        widths = sub.level * seen.kinks  # At first a ridge keeps its own, so that x rolls off it.
+        widths = jnp.where(self.number > 0, only_valleys(problem, x, widths, sub.estimates), widths)
         return self._replace(subproblem=sub._replace(units=changes, widths=widths))
 
     def answer(
