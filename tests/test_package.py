@@ -92,4 +92,5 @@ def test_every_call_that_a_release_took_is_still_taken(release):
             assert written.startswith("*") or order[position] == key, (name, key)
             assert own.default is not own.empty or not is_optional, (name, key)
         for own in today.values():
-            assert own.default is not own.empty or own.kind == own.VAR_KEYWORD, (name, own)
+            variadic = own.kind in (own.VAR_POSITIONAL, own.VAR_KEYWORD)
+            assert own.default is not own.empty or variadic, (name, own)
