@@ -152,7 +152,7 @@ def is_double(like: Array) -> bool:
 
 
 @_traced_once
-def scatter_pattern(like: Array, seed: Scalar = 0.0) -> Array:
+def jitter(like: Array, seed: Scalar = 0.0) -> Array:
     """A fixed vector in [-1, 1] with no symmetry between its entries, for breaking ties."""
     index = jnp.arange(1, like.size + 1, dtype=like.dtype)
     return jnp.sin(index * (2.399963 + 0.618034 * (index % 7)) + seed * (1.7 + index % 5))

@@ -212,4 +212,5 @@ def _fronts():
 
 if __name__ == "__main__":
     gc.set_threshold(1_000_000)  # As in `conftest`.
+    jax.config.update("jax_disable_most_optimizations", True)  # Of LLVM, which shards nothing.
     _fronts() if sys.argv[1:] == ["fronts"] else _main(*sys.argv[1:])

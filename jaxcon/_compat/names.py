@@ -40,7 +40,8 @@ _CLASSES = {
     "_solvers.proximal_gradient._State": "_solvers.published.proximal_gradient.ProximalState",
     "_solvers.published.adic.State": "_solvers.published.adic.ADICState",
     "_solvers.published.adswitch.State": "_solvers.published.adswitch.ADSwitchState",
-    "_solvers.published.primal_dual.State": "_solvers.published.primal_dual.PaperPrimalDualState",
+    "_solvers.published.primal_dual.State": "_solvers.published.primal_dual.SPDOPTState",
+    "_solvers.published.primal_dual.PaperPrimalDualState": "_solvers.published.primal_dual.State",
     "_solvers.published.proximal_gradient.State": (
         "_solvers.published.proximal_gradient.ProximalState"
     ),

@@ -1,7 +1,6 @@
 """`batched`: a batch in parts of one size, on every core or accelerator."""
 
 import functools
-from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -13,6 +12,7 @@ from tqdm import tqdm
 from jaxcon._arrays import PyTree
 from jaxcon._platform import for_cpu, is_outermost, usable_cores
 from jaxcon._problem.options import check_count
+from jaxcon._problem.problem import Function
 from jaxcon._programs.operations import entries_made
 from jaxcon._programs.program import setting
 
@@ -22,12 +22,8 @@ _ON_CORE, _ON_ACCELERATOR, _LEAST_MEMBERS = (2**27, 4096), (2**32, 2**16), 8
 
 
 def batched(
-    function: Callable[..., PyTree],
-    in_axes: PyTree = 0,
-    *,
-    part_size: int | None = None,
-    progress: bool = False,
-) -> Callable[..., PyTree]:
+    function: Function, in_axes: PyTree = 0, *, part_size: int | None = None, progress: bool = False
+) -> Function:
     """As `jit(vmap(function, in_axes))`, on all of this process's cores or accelerators.
 
     The batch is cut into parts, so any length takes one compilation and bounded memory, and Ctrl-C

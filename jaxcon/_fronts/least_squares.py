@@ -126,9 +126,7 @@ def _figures(
     assert multipliers is not None
     point = Point(x, solution.objective, *multipliers)
     matrix = jnp.where(
-        solution.success,
-        _covariance(*lax.stop_gradient((problem, point)), known_variance),
-        jnp.nan,
+        solution.success, _covariance(*lax.stop_gradient((problem, point)), known_variance), jnp.nan
     )
     errors = layouts.x.unflatten(jnp.sqrt(jnp.diag(matrix)))
     return found | without_derivative({"covariance": matrix, "standard_errors": errors}, problem)

@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array
 
 from jaxcon._arrays import PyTree, concatenate
-from jaxcon._linalg.jacobian import GramSolver, Linear, Rows, solver_from_gram
+from jaxcon._linalg.jacobian import Linear, Rows, Stored
 
 _einsum = functools.partial(jnp.einsum, precision="highest")
 
@@ -114,7 +114,7 @@ def _strips(block: Block) -> list[Block]:
     return [jax.tree.map(itemgetter(slice(*ends)), block) for ends in pairwise(edges)]
 
 
-class FactoredRows:
+class FactoredRows(Stored):
     """A `Jacobian` in consecutive blocks of rows, for variables like `like`."""
 
     def __init__(self, blocks: list[Block], like: PyTree) -> None:
@@ -184,6 +184,3 @@ class FactoredRows:
         count = range(len(blocks))
         lower = {(i, j): _cross(blocks[i], blocks[j]) for i in count for j in range(i + 1)}
         return jnp.block([[lower[i, j] if j <= i else lower[j, i].T for j in count] for i in count])
-
-    def gram_solver(self, shift: Array, rows: Array, metric: Linear | None = None) -> GramSolver:
-        return solver_from_gram(self.gram(metric), shift, rows)

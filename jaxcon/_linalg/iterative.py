@@ -5,7 +5,7 @@ A solve that fails returns NaN. Optimizers then skip the update, and solvers sto
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,8 @@ from jax import Array
 
 from jaxcon._arrays import PyTree, add, all_finite, dot, is_double, largest, norm, ratio, while_loop
 
-Apply = Callable[[Array], Array]
+Apply = Callable[[PyTree], PyTree]
+GivenSolver: TypeAlias = lx.AbstractLinearSolver | None
 
 # The relative residuals that CG aims for: a little above what each precision can reach.
 _DOUBLE_ACCURACY, _SINGLE_ACCURACY = 1e-10, 1e-4
@@ -43,11 +44,7 @@ class _Iterate(NamedTuple):
 
 
 def conjugate_gradients(
-    apply: Callable[[PyTree], PyTree],
-    right: PyTree,
-    accuracy: float,
-    most_steps: int,
-    overtime: int = 1,
+    apply: Apply, right: PyTree, accuracy: float, most_steps: int, overtime: int = 1
 ) -> tuple[PyTree, Array]:
     """The last iterate, and whether it is of use. Until it is, `overtime` multiplies the steps.
 
@@ -142,12 +139,7 @@ def _at_unit_size(solve: Apply) -> Apply:
 
 
 def refine(
-    matvec: Callable[[Array], Array],
-    approximate: Callable[[Array], Array],
-    right: Array,
-    start: Array,
-    measure: Array,
-    floor: Array,
+    matvec: Apply, approximate: Apply, right: Array, start: Array, measure: Array, floor: Array
 ) -> tuple[Array, Array]:
     """Solve matvec(z) = right. Returns z, and whether `measure * z` settled.
 

@@ -3,9 +3,10 @@
 Variables may be any pytree, and are never flattened, so sharded parameters stay sharded.
 """
 
+import abc
 import operator
 from collections.abc import Callable
-from typing import NamedTuple, Protocol, TypeAlias, runtime_checkable
+from typing import NamedTuple, Protocol, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +16,7 @@ from jax import Array, lax
 
 from jaxcon._arrays import PyTree, add_at, dot, is_double, take, while_loop
 from jaxcon._linalg.cholesky import cholesky, cholesky_solve, succeeded
-from jaxcon._linalg.iterative import by_conjugate_gradients, by_lineax
+from jaxcon._linalg.iterative import GivenSolver, by_conjugate_gradients, by_lineax
 from jaxcon._linalg.matrix import Dense, Pattern, Sparse
 from jaxcon._linalg.sparse_kkt import SparseSystem
 
@@ -41,12 +42,17 @@ class Jacobian(Protocol):
         """Solves with J metric Jᵀ + diag(shift) on the marked rows; the others get zero."""
 
 
-@runtime_checkable
-class Stored(Protocol):
-    """A Jacobian that can form its Gram matrix."""
+class Stored(abc.ABC):
+    """A Jacobian that can form its Gram matrix, and solves with it by Cholesky."""
 
+    @abc.abstractmethod
     def gram(self, metric: Linear | None = None) -> Array:
         """J metric Jᵀ."""
+
+    def gram_solver(self, shift: Array, rows: Array, metric: Linear | None = None) -> GramSolver:
+        gram = jnp.where(rows[:, None] & rows, self.gram(metric), 0)
+        factor = shifted_cholesky(gram, jnp.where(rows, shift, 1))
+        return lambda right: cholesky_solve(factor, jnp.where(rows, right, 0))
 
 
 class Linearization(NamedTuple):
@@ -68,7 +74,7 @@ def least_shift(jacobian: Jacobian) -> Array:
     return share * jnp.where(squares > 0, squares, 1)
 
 
-class Rows:
+class Rows(Stored):
     """The Jacobian stored whole: a pytree like the variables, with a leading axis of rows."""
 
     def __init__(self, rows: PyTree) -> None:
@@ -96,11 +102,8 @@ class Rows:
     def gram(self, metric: Linear | None = None) -> Array:
         return self.cross(self if metric is None else Rows(jax.vmap(metric)(self.rows)))
 
-    def gram_solver(self, shift: Array, rows: Array, metric: Linear | None = None) -> GramSolver:
-        return solver_from_gram(self.gram(metric), shift, rows)
 
-
-class DisjointRows:
+class DisjointRows(Stored):
     """A Jacobian whose rows share no entry, as norms of layers do. It is stored as their sum.
 
     `owners` has for each leaf its row, or None, or its entries' rows in an array that broadcasts.
@@ -133,9 +136,6 @@ class DisjointRows:
         units = jnp.eye(self.count, dtype=jax.tree.leaves(self.total)[0].dtype)
         return lax.map(lambda unit: self.matvec(metric(self.rmatvec(unit))), units)
 
-    def gram_solver(self, shift: Array, rows: Array, metric: Linear | None = None) -> GramSolver:
-        return solver_from_gram(self.gram(metric), shift, rows)
-
 
 def _contract(rows: PyTree, other: PyTree, kept: int) -> Array:
     """Sum over the variables' axes; `other` keeps its first `kept`."""
@@ -159,13 +159,7 @@ def shifted_cholesky(gram: Array, shift: Array) -> Array:
     return while_loop(lambda carry: carry[2], attempt, start, gram, shift)[1]
 
 
-def solver_from_gram(gram: Array, shift: Array, rows: Array) -> GramSolver:
-    """Solves with gram + diag(shift) on the marked rows, by Cholesky."""
-    factor = shifted_cholesky(jnp.where(rows[:, None] & rows, gram, 0), jnp.where(rows, shift, 1))
-    return lambda right: cholesky_solve(factor, jnp.where(rows, right, 0))
-
-
-class Gram:
+class Gram(Stored):
     """A Jacobian known only by JJᵀ, acting on the span of its rows.
 
     A vector Jᵀa of that span is stored as a.
@@ -186,9 +180,6 @@ class Gram:
     def gram(self, metric: Linear | None = None) -> Array:
         assert metric is None, "A prox leaves the span of the rows."
         return self.matrix
-
-    def gram_solver(self, shift: Array, rows: Array, metric: Linear | None = None) -> GramSolver:
-        return solver_from_gram(self.gram(metric), shift, rows)
 
 
 class DiagonalGram(NamedTuple):
@@ -279,7 +270,7 @@ class MatrixFree:
         return lambda right: solve(jnp.where(rows, right, 0))
 
 
-def solved_by(jacobian: Jacobian, solver: lx.AbstractLinearSolver | None) -> Jacobian:
+def solved_by(jacobian: Jacobian, solver: GivenSolver) -> Jacobian:
     """The Jacobian with that solver in place of its own. None keeps its own."""
     return jacobian if solver is None else _SolvedBy(jacobian, solver)
 

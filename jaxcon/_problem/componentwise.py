@@ -13,10 +13,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcon._arrays import finite_or, is_double, largest, ratio, scatter_pattern, stack
+from jaxcon._arrays import finite_or, is_double, jitter, largest, ratio, stack
 from jaxcon._linalg.matrix import Matrix, absolute, scaled
 from jaxcon._problem.flat import Expansion, FlatProblem
-from jaxcon._problem.optimality import Residuals, Tolerance, projected_gradient
+from jaxcon._problem.optimality import KKTPoint, Residuals, Tolerance, projected_gradient
 from jaxcon._problem.scaling import Units
 
 
@@ -109,17 +109,13 @@ def sizes_from_hessian(problem: FlatProblem, x: Array, point: Expansion, units: 
 
 
 def sizes_from_probes(
-    problem: FlatProblem,
-    x: Array,
-    gradient: Array,
-    lagrangian_gradient: Callable[[Array], Array],
-    units: Units,
+    problem: FlatProblem, at: KKTPoint, lagrangian_gradient: Callable[[Array], Array], units: Units
 ) -> Sizes:
     """With no second derivatives: from how the Lagrangian's gradient changes over short moves."""
-    reference = _reference_lengths(problem, units)
+    x, gradient, reference = at.x, at.gradient, _reference_lengths(problem, units)
     sizes = jnp.where(reference > 0, jnp.maximum(jnp.abs(x), _NEAR_ZERO * reference), 0)
     # Two moves, since the terms of one can cancel.
-    moves = _PROBE * sizes * stack([0 * x, scatter_pattern(x), scatter_pattern(x, 1.0)])
+    moves = _PROBE * sizes * stack([0 * x, jitter(x), jitter(x, 1.0)])
     probes = problem.clip(jnp.where(problem.clip(x + moves) == x + moves, x + moves, x - moves))
     probed = jax.vmap(lagrangian_gradient)(probes)
     curvature = finite_or(jnp.abs(probed[1:] - probed[0]), 0.0).max(axis=0) / _PROBE
@@ -129,16 +125,10 @@ def sizes_from_probes(
 
 
 def backward_error(
-    problem: FlatProblem,
-    x: Array,
-    multipliers: Array,
-    constraints: Array,
-    gradient: Array,
-    jacobian: Matrix,
-    sizes: Sizes,
-    tolerance: Tolerance,
+    problem: FlatProblem, at: KKTPoint, jacobian: Matrix, sizes: Sizes, tolerance: Tolerance
 ) -> tuple[Array, Array]:
     """The largest relative residual of any row, and of any variable's stationarity."""
+    x, multipliers, constraints, gradient, _ = at
     limits, magnitudes = _limits(x), absolute(jacobian, finite=True)
     is_huge = jnp.abs(problem.excess(constraints)) > tolerance.accept
     shares = jnp.where(is_huge, _HUGE_ROW_SHARE, limits.row_share)
@@ -193,19 +183,15 @@ def with_relative_error(measured: Residuals, error: Array, tolerance: Tolerance)
 
 
 def first_order_error(
-    problem: FlatProblem,
-    x: Array,
-    multipliers: Array,
-    gradient: Array,
-    units: Units,
-    tolerance: Tolerance,
+    problem: FlatProblem, at: KKTPoint, units: Units, tolerance: Tolerance
 ) -> Array:
     """The backward error, for a solver that has neither a Hessian nor a Newton step."""
+    x, multipliers, _, gradient, _ = at
 
     def lagrangian_gradient(x: Array) -> Array:
         return problem.gradient_sample(x) + problem.forces(x, multipliers)[1]
 
-    sizes = sizes_from_probes(problem, x, gradient, lagrangian_gradient, units)
+    sizes = sizes_from_probes(problem, at, lagrangian_gradient, units)
     if problem.storage == "matrix_free":  # With no entries, the rows' force is one more term.
         unbalanced = lagrangian_gradient(x)
         force = largest(unbalanced - gradient)
@@ -217,5 +203,4 @@ def first_order_error(
     leeway = ratio(1.0, scaled(jacobian, jnp.ones_like(multipliers), ratio(1.0, own)).largest(1))
     leeway = jnp.where(problem.is_equality | (multipliers > 0), leeway, 0)
     sizes = sizes._replace(curvature=sizes.curvature + absolute(jacobian, True).rmatvec(leeway))
-    parts = problem.constraints(x), gradient, jacobian
-    return jnp.maximum(*backward_error(problem, x, multipliers, *parts, sizes, tolerance))
+    return jnp.maximum(*backward_error(problem, at, jacobian, sizes, tolerance))

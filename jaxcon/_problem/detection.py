@@ -64,11 +64,7 @@ def leaf_values(problem: FlatProblem) -> list[Value]:
 
 
 def find_sparsity(
-    problem: FlatProblem,
-    leaves: list[Value],
-    second_order: bool,
-    given: Patterns | None,
-    most_entries: int,
+    problem: FlatProblem, leaves: list[Value], second_order: bool, given: Patterns | None, most: int
 ) -> Sparsity:
     """By elements if the functions are made of them, and else by colours. May be `Unreadable`.
 
@@ -78,14 +74,14 @@ def find_sparsity(
     reason = ""
     if second_order and given is None:
         try:
-            return _by_elements(problem, leaves, most_entries)
+            return _by_elements(problem, leaves, most)
         except Unreadable as error:
             reason = f"no elements, since {error}"
 
     def detect(function: Differentiated, wanted: bool, height: int) -> Pattern:
         if not wanted:
             return Pattern.of(np.zeros(0, int), np.zeros(0, int), (height, n))
-        return _detect(function, problem, leaves, most_entries)
+        return _detect(function, problem, leaves, most)
 
     patterns = given or Patterns(None, None)
     jacobian = patterns.jacobian or detect(_rows, m > 0, m)
@@ -100,7 +96,7 @@ def find_sparsity(
             )
     rows, columns = hessian.rows, hessian.columns
     if forward_only and second_order and not patterns.hessian:  # A row may curve in all it reads.
-        if np.sum(np.bincount(jacobian.rows) ** 2) > most_entries:
+        if np.sum(np.bincount(jacobian.rows) ** 2) > most:
             raise Unreadable("the derivatives are too dense")
         first, second = jacobian.pairs(np.ones(m, bool))
         rows = np.r_[rows, jacobian.columns[first]]
@@ -183,7 +179,7 @@ def covers_derivatives(problem: FlatProblem, sparsity: Sparsity) -> bool:
         return jax.vmap(lambda direction: jax.jvp(outputs, (x,), (direction,))[1])(directions)
 
     dtype, n, m = problem.start.dtype, problem.size, problem.num_rows
-    entries, height = (sum(f(part.pattern) for part in parts) for f in (_entries, _height))
+    entries, height = np.sum([(len(p.pattern.rows), p.pattern.shape[0]) for p in parts], axis=0)
     share = min(0.5, np.log(2) * height / max(entries, 1))
     moved = random.random((_PROBES, n)) < share
     with jax.core.eval_context():
@@ -195,11 +191,3 @@ def covers_derivatives(problem: FlatProblem, sparsity: Sparsity) -> bool:
         found = np.asarray(once(*jax.tree.leaves(given))[0])
     expected = np.vstack([part.pattern.marks() @ moved.T for part in parts]).T
     return not np.any(np.isfinite(found) & (found != 0) & ~expected)
-
-
-def _entries(pattern: Pattern) -> int:
-    return len(pattern.rows)
-
-
-def _height(pattern: Pattern) -> int:
-    return pattern.shape[0]

@@ -125,9 +125,7 @@ class FlatProblem:
     def constraints(self, x: Array) -> Array:
         program = self.rows.program
         if self.storage == "matrix_free" and isinstance(program, Adapted) and program.has_reverse:
-            return self._without_vacuous(
-                program.as_written(*self.rows.data, x)
-            )  # With no Jacobian.
+            return self._without_vacuous(program.as_written(*self.rows.data, x))  # No Jacobian.
         return self._without_vacuous(self.rows(x))
 
     @property

@@ -187,11 +187,8 @@ def _trace(
     functions, regularizer, *_ = fill(arrays)
     staged = {"rows": stage_at(rows, arrays, x0)}
     is_real = not (layout.complex_leaves or outputs["c"].complex_leaves)
-    if (
-        is_real
-        and any(map(has_per_example, functions[1:3]))
-        and any(p.size for p in outputs.values())
-    ):
+    has_rows = any(layout.size for layout in outputs.values())
+    if is_real and has_rows and any(map(has_per_example, functions[1:3])):
         staged["row_gradients"] = stage_at(row_gradients, arrays, x0)
     if functions[0] is not None:
         whole = staged["objective"] = stage_at(objective, arrays, x0)

@@ -51,33 +51,26 @@ class Residuals(NamedTuple):
         return jnp.maximum(self.infeasibility, self.stationarity)
 
 
+class KKTPoint(NamedTuple):
+    """A point within the bounds, with multipliers that are not negative for inequalities."""
+
+    x: Array
+    multipliers: Array
+    constraints: Array
+    gradient: Array  # Of the objective.
+    unbalanced: Array  # The Lagrangian's gradient, without the terms of the bounds and regulariser.
+
+
 def residuals(
-    problem: FlatProblem,
-    x: Array,
-    multipliers: Array,
-    constraints: Array,
-    gradient: Array,
-    unbalanced: Array,
-    units: Units,
-    rounding: Scalar = 0.0,
-    uncertainty: Scalar = 0.0,
+    problem: FlatProblem, at: KKTPoint, units: Units, rounding: Scalar = 0.0, noise: Scalar = 0.0
 ) -> Residuals:
     """How far x is from a KKT point, with the best multipliers for the bounds.
 
     Stationarity must hold in the user's units and in the problem's natural ones, so that a tiny
-    objective or a huge variable cannot pass for a solved problem.
-
-    Args:
-        problem: The problem.
-        x: A point within the bounds.
-        multipliers: Those of the constraints, non-negative for inequalities.
-        constraints: Their values at x.
-        gradient: The gradient of the objective.
-        unbalanced: The Lagrangian's gradient, without the terms of the bounds and regulariser.
-        units: The natural units.
-        rounding: For each variable, a residual that rounding x explains; it is forgiven.
-        uncertainty: For each variable, the error bar of a noisy `unbalanced`; it is added.
+    objective or a huge variable cannot pass for a solved problem. For each variable, what
+    `rounding` x explains is forgiven, and the error bar of any `noise` is added.
     """
+    x, multipliers, constraints, gradient, unbalanced = at
     movable = problem.lower < problem.upper
     gradient, unbalanced = jnp.where(movable, gradient, 0), jnp.where(movable, unbalanced, 0)
     own_scale = jnp.maximum(1, largest(gradient))
@@ -92,8 +85,8 @@ def residuals(
         return jnp.maximum(left - rounding, 0) * length / scale
 
     ends = [unbalanced]
-    if not isinstance(uncertainty, float):
-        ends = [unbalanced + sign * jnp.where(movable, uncertainty, 0) for sign in (1, -1)]
+    if not isinstance(noise, float):
+        ends = [unbalanced + sign * jnp.where(movable, noise, 0) for sign in (1, -1)]
     both: list[tuple[Scalar, Array]] = [(units.variables, natural_scale), (1.0, own_scale)]
     if problem.squares is not None:  # A fit's parameters and data come in any units.
         own_scale = natural_scale = jnp.maximum(units.objective, natural_scale)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcon._arrays import finite_or, ratio, scatter_pattern
+from jaxcon._arrays import finite_or, jitter, ratio
 from jaxcon._linalg.matrix import Dense, Matrix, scaled
 from jaxcon._problem.flat import Expansion, FlatProblem
 
@@ -61,21 +61,14 @@ def _objective_unit(gradient: Array, curvatures: Array, thorough: Array | bool) 
 
 
 def _variable_units(
-    x: Array,
-    width: Array,
-    objective: Array,
-    gradient: Array,
-    curvatures: Array,
-    constraints: Array,
-    jacobian: Matrix,
-    thorough: Array | bool,
+    x: Array, width: Array, point: Expansion, curvatures: Array, thorough: Array | bool
 ) -> Array:
     """How far each variable must move to matter, where that is far from 1; elsewhere 1.
 
     Each function gives a length: the size of its largest term over its derivative in that variable.
     These lengths follow a change of the variable's unit, and ignore those of the functions.
     """
-    size, ones = jnp.abs(x), jnp.ones_like(x)
+    size, ones, (objective, gradient, constraints, jacobian, _) = abs(x), jnp.ones_like(x), point
     gradient, curvatures = finite_or(jnp.abs(gradient), 0.0), finite_or(jnp.abs(curvatures), 0.0)
     term = _largest_finite(jnp.append(size * (gradient + curvatures * size), objective))
     term = jnp.where(term > 0, term, _largest_finite(ratio(gradient**2, curvatures)))
@@ -105,7 +98,7 @@ def _variable_units(
 
 def probe_curvatures(problem: FlatProblem, x: Array, gradient: Array) -> Array:
     """Stands in for the Hessian's diagonal: how the gradient changes over a short move."""
-    reach = _PROBE * jnp.where(x == 0, 1, jnp.abs(x)) * (1.5 + scatter_pattern(x) / 2)
+    reach = _PROBE * jnp.where(x == 0, 1, jnp.abs(x)) * (1.5 + jitter(x) / 2)
     probe = problem.clip(jnp.where(problem.upper - x >= x - problem.lower, x + reach, x - reach))
     return ratio(jnp.abs(problem.gradient_sample(probe) - gradient), jnp.abs(probe - x))
 
@@ -119,23 +112,11 @@ def natural_units(
 ) -> Units:
     """The user's units where they are not far off; if `thorough`, ones that ignore them."""
     width = problem.upper - problem.lower
-    variables = _variable_units(
-        x,
-        width,
-        point.objective,
-        point.gradient,
-        curvatures,
-        point.constraints,
-        point.jacobian,
-        thorough,
-    )
+    variables = _variable_units(x, width, point, curvatures, thorough)
     columns = jnp.where(width > 0, variables, 0)
     steepness = scaled(point.jacobian, jnp.ones_like(point.constraints), columns).largest(axis=1)
-    return Units(
-        variables,
-        _objective_unit(point.gradient * columns, curvatures * columns**2, thorough),
-        row_units(point.constraints, steepness, thorough),
-    )
+    objective = _objective_unit(point.gradient * columns, curvatures * columns**2, thorough)
+    return Units(variables, objective, row_units(point.constraints, steepness, thorough))
 
 
 def first_order_units(problem: FlatProblem, gradient: Array | None = None) -> Units:

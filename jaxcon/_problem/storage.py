@@ -149,12 +149,8 @@ def _analyse(
         storage, chosen = _cheapest(problem, sparsity, usable)
         reason = _reason(problem, sparsity, storage, usable)
         checked = chosen in (None, *(finding.sparsity for finding in list(earlier)))
-        if (
-            not checked
-            and given is None
-            and may_run
-            and not detection.covers_derivatives(problem, sparsity)
-        ):
+        doubtful = may_run and given is None and not checked
+        if doubtful and not detection.covers_derivatives(problem, sparsity):
             raise Unreadable("a directional derivative has entries outside it")
     except Unreadable as error:
         if required:

@@ -19,18 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcon._arrays import (
-    concatenate,
-    dot,
-    epsilon,
-    finite_or,
-    is_double,
-    largest,
-    scatter_pattern,
-    select,
-    stack,
-    while_loop,
-)
+from jaxcon._arrays import concatenate, dot, epsilon, finite_or, jitter, select, stack, while_loop
 from jaxcon._problem.componentwise import relative_tolerance
 from jaxcon._problem.flat import FlatProblem, huge
 from jaxcon._problem.optimality import Tolerance
@@ -45,12 +34,12 @@ _ULPS = 8  # A point and its objective are known to this many roundings.
 # The probes behind go back in this many equal ratios: to the start, and by at least this factor.
 _RUNGS, _LEAST_RETREAT = 8, 16.0
 _OFFSET = 1e-2  # A move of this share of each size shows how the objective varies at a minimum.
-# Pairs are for double and single precision. A slope has faded at this share of the start's. One
-# that ends at a definite place is so faint over too short a stretch for a probe to land there.
-_FAINT = 1e-5, 3e-4
+# A slope has faded at this share of the start's. One that ends at a definite place is so faint over
+# too short a stretch for a probe to land there.
+_FAINT = {"float64": 1e-5, "float32": 3e-4}
 # The share of the objective's variation that a forgiven residual may hide. A row's slack may hide
 # this many times the larger of the first and the tolerance, as the test in norm has other scales.
-_HIDDEN, _SLACK_MARGIN = (1e-6, 3e-3), 100.0
+_HIDDEN, _SLACK_MARGIN = {"float64": 1e-6, "float32": 3e-3}, 100.0
 
 # The order of the probes. Unless those up to _FAR give cause, the rest are not made.
 _HERE, _GIVEN, _START, _ALL_AHEAD, _FAR, _MIDDLE, _NEAR, _BESIDE, _AHEAD, _BEHIND = range(10)
@@ -110,9 +99,9 @@ def look_around(
 
     `rounding` is the residual that is forgiven in each variable.
     """
-    eps, most, precision = epsilon(x), float(jnp.finfo(x.dtype).max), 0 if is_double(x) else 1
+    eps, most, precision = epsilon(x), float(jnp.finfo(x.dtype).max), x.dtype.name
     accuracy = min(relative_tolerance(tolerance, x).accept, _LOOSEST)
-    faint = _FAINT[precision]
+    faint, allowed = _FAINT[precision], _SLACK_MARGIN * max(tolerance.accept, _HIDDEN["float64"])
     first_sizes = jnp.where(problem.x0 == 0, jnp.minimum(units.variables, 1), jnp.abs(problem.x0))
     sizes, least_variation = jnp.maximum(jnp.abs(x), first_sizes), jnp.minimum(units.objective, 1)
 
@@ -124,7 +113,7 @@ def look_around(
         way = jnp.clip(_Reading(*walk.readings).growth[_ALL_AHEAD], _LEAST_RETREAT, most)
         at = jnp.where(leaving, jnp.clip((1 + doubled) * (x / way**back), -most, most), x)
         at = jnp.where(number == _START, problem.x0, at) + jnp.where(uphill > 0, uphill * step, 0)
-        at += aside * jnp.where(at == 0, first_sizes, at) * scatter_pattern(x)
+        at += aside * jnp.where(at == 0, first_sizes, at) * jitter(x)
         at = select(number == _GIVEN, problem.start, problem.clip(at))
         at = jnp.where(number == _HERE, x, at)
         if problem.oracle is None:
@@ -145,7 +134,7 @@ def look_around(
             jnp.abs(shares),
             -jnp.sign(x) * shares,
             jnp.where(leaving, jnp.abs(x) / first_sizes, 0),
-            concatenate([forgiven, slack / (_SLACK_MARGIN * max(tolerance.accept, _HIDDEN[0]))]),
+            concatenate([forgiven, slack / allowed]),
         )
         row_terms = dot(multipliers, there.constraints - here.constraints)
         height = there.objective - here.objective + jnp.where(in_rows, row_terms, 0)
@@ -185,7 +174,7 @@ def look_around(
     gained |= ~no_higher[-1] | (tail[-1] & ~feasible[_HALF_WAY])
     runs_off = jnp.any(tail & (seen.descent > 0)) & no_worse[_AHEAD] & gained
     # The probes leave a curved equality on both sides, so there only the distance covered can tell.
-    gone = (seen.growth[_AHEAD] > huge(x)) & (largest(x) > huge(x) ** 0.5)  # Not just from near 0.
+    gone = (seen.growth[_AHEAD] > huge(x)) & jnp.any(abs(x) > huge(x) ** 0.5)  # Not only from 0.
     runs_off |= gone & (seen.violation[-1] > tolerance.accept)
     climbed = jnp.any(tail & (seen.descent == 0) & no_worse & (fall > 0))
 

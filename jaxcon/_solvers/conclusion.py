@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcon._arrays import PyTree, Scalar, epsilon, largest, scatter_pattern, select, while_loop
+from jaxcon._arrays import PyTree, Scalar, epsilon, jitter, largest, select, while_loop
 from jaxcon._problem.componentwise import first_order_error, with_relative_error
 from jaxcon._problem.flat import FlatProblem
-from jaxcon._problem.optimality import Residuals, Tolerance, bound_multipliers, residuals
+from jaxcon._problem.optimality import KKTPoint, Residuals, Tolerance, bound_multipliers, residuals
 from jaxcon._problem.oracle import CONFIDENCE, LEAST_SAMPLES, estimate_gradient, stream
 from jaxcon._problem.scaling import Units
 from jaxcon._problem.solution import Diagnosis, Multipliers, Solution
@@ -95,9 +95,8 @@ def judge(
 
     point, verdict = assess_either()
     stalled_there = verdict.success & has(state.status, Status.STALLED)
-    return point, verdict._replace(
-        status=jnp.where(stalled_there, jnp.int32(Status.CONVERGED), verdict.status)
-    )
+    status = jnp.where(stalled_there, jnp.int32(Status.CONVERGED), verdict.status)
+    return point, verdict._replace(status=status)
 
 
 def _assess(
@@ -110,9 +109,7 @@ def _assess(
     smoothed: Array | bool,
 ) -> tuple[Point, Verdict]:
     x, units = report.x, report.units
-    multipliers = jnp.where(
-        problem.is_equality, report.multipliers, jnp.maximum(report.multipliers, 0)
-    )
+    multipliers = problem.excess(report.multipliers)  # None is negative for an inequality.
     uncertainty: Scalar = 0.0
     noisy = jnp.asarray(False)
     if problem.oracle is not None:
@@ -130,12 +127,12 @@ def _assess(
     )
     gradient = gradient if problem.oracle is None else mean
     unbalanced = gradient + forces
-    parts = constraints, gradient, unbalanced
-    measured = residuals(problem, x, multipliers, *parts, units, report.rounding, uncertainty)
+    at = KKTPoint(x, multipliers, constraints, gradient, unbalanced)
+    measured = residuals(problem, at, units, report.rounding, uncertainty)
     if measures_components:
         error = jnp.where(report.residuals.error <= tolerance.accept, problem.zeros(), jnp.inf)
     else:
-        error = first_order_error(problem, x, multipliers, gradient, units, tolerance)
+        error = first_order_error(problem, at, units, tolerance)
     if problem.squares is not None:  # It has a floor, even if no finite x reaches that.
         stranded = findings.diverges | findings.stranded
         if problem.storage == "dense" and not (problem.num_rows or problem.squares.is_linear):
@@ -160,7 +157,7 @@ def _assess(
     )
     point = Point(x, objective, multipliers, *bound_multipliers(problem, x, unbalanced, units))
     limits = tolerance.accept * jnp.minimum(units.rows, 1)
-    diagnosis = _diagnose(problem, point, constraints, limits, gradient, unbalanced, allowed)
+    diagnosis = _diagnose(problem, at, objective, limits, allowed)
     return point, Verdict(success, status, measured, noisy, units, diagnosis)
 
 
@@ -181,18 +178,13 @@ def _revised(status: Array, findings: Findings, passes_in_norm: Array) -> Array:
 
 
 def _diagnose(
-    problem: FlatProblem,
-    point: Point,
-    constraints: Array,
-    limits: Array,
-    gradient: Array,
-    unbalanced: Array,
-    tolerance: Array,
+    problem: FlatProblem, at: KKTPoint, objective: Array, limits: Array, tolerance: Array
 ) -> Diagnosis:
+    x, _, constraints, gradient, unbalanced = at
+
     def named(values: Array) -> dict[str, PyTree]:
-        return dict(
-            zip(("equality", "inequality"), split_rows(problem, values, jnp.maximum), strict=True)
-        )
+        equality, inequality = split_rows(problem, values, jnp.maximum)
+        return {"equality": equality, "inequality": inequality}
 
     def broken(values: Array) -> Array:
         return ~jnp.all(jnp.isfinite(values))
@@ -200,22 +192,20 @@ def _diagnose(
     excess = jnp.abs(problem.excess(constraints))
     rows = named(jnp.where(excess > limits, excess, 0))
     if problem.has_lower and problem.has_upper:
-        rows["bounds (lower > upper) of x"] = problem.layouts.x.unflatten(
-            _outside(problem, point.x), jnp.maximum
-        )
+        outside = _outside(problem, x)
+        rows["bounds (lower > upper) of x"] = problem.layouts.x.unflatten(outside, jnp.maximum)
     non_finite = named(~jnp.isfinite(constraints)) | {
-        "x0 or bounds": broken(point.x),
-        "objective": broken(point.objective) & (problem.objective is not None),
+        "x0 or bounds": broken(x),
+        "objective": broken(objective) & (problem.objective is not None),
         "the objective's gradient": broken(gradient),
         "the constraints' derivatives": broken(unbalanced) & ~broken(gradient),
     }
     mismatch = jnp.asarray(False)
     if problem.sparsity is not None and problem.sparsity.given:
-        probe = scatter_pattern(constraints)
-        true = problem.forces(point.x, probe)[1]
-        mismatch = largest(
-            problem.jacobian(point.x).rmatvec(probe) - true
-        ) > _PATTERN_MISMATCH * largest(true)
+        probe = jitter(constraints)
+        true = problem.forces(x, probe)[1]
+        missed = problem.jacobian(x).rmatvec(probe) - true
+        mismatch = largest(missed) > _PATTERN_MISMATCH * largest(true)
     return Diagnosis(rows, non_finite, tolerance, mismatch)
 
 

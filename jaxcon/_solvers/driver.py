@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcon._arrays import PyTree, all_finite, select
+from jaxcon._arrays import PyTree, Scalar, all_finite, select
 from jaxcon._problem.flat import FlatProblem
-from jaxcon._problem.optimality import Residuals, Tolerance
+from jaxcon._problem.optimality import KKTPoint, Residuals, Tolerance, residuals
 from jaxcon._problem.scaling import Units
 from jaxcon._problem.solution import History
 from jaxcon._problem.status import Status, first_of, has
@@ -43,6 +43,17 @@ class Report(NamedTuple):
             tangential=jnp.asarray(True),
             normal=jnp.asarray(True),
         )
+
+    @classmethod
+    def of(
+        cls, problem: FlatProblem, at: KKTPoint, units: Units | None = None, rounding: Scalar = 0.0
+    ) -> "Report":
+        """With the residuals there: in the user's units, unless others are given."""
+        blank, samples = cls.unmeasured(problem, at.x), jnp.int32(1 + (problem.oracle is not None))
+        units, forgiven = units or blank.units, blank.rounding + rounding
+        measured = residuals(problem, at, units, rounding)
+        blank = blank._replace(multipliers=at.multipliers, units=units, samples=samples)
+        return blank._replace(residuals=measured, rounding=forgiven)
 
 
 class WarmStart(NamedTuple):

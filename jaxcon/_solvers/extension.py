@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxcon._arrays import PyTree, Scalar, all_finite
 from jaxcon._problem.flat import FlatProblem
-from jaxcon._problem.optimality import is_converged, is_progress, residuals
+from jaxcon._problem.optimality import KKTPoint, is_converged, is_progress
 from jaxcon._problem.options import check_choice
 from jaxcon._problem.oracle import estimate_gradient, stream
 from jaxcon._problem.scaling import Units, first_order_units
@@ -125,26 +125,18 @@ class AbstractSolver(Solver):
     ) -> tuple[ExtensionState, Report]:
         view, tolerance = VectorProblem(problem, budget.steps), self._tolerance(problem)
         x, units = state.x, state.units
-        signed = jnp.where(
-            problem.is_equality, state.multipliers, jnp.maximum(state.multipliers, 0)
-        )
+        signed = problem.excess(state.multipliers)  # None is negative for an inequality.
         gradient = jnp.where(problem.lower < problem.upper, view.gradient(x), 0)
         constraints, forces = problem.forces(x, signed)
-        measured = residuals(problem, x, signed, constraints, gradient, gradient + forces, units)
-        measured = with_component_test(
-            problem, x, signed, gradient, units, measured, tolerance, budget.live
-        )
-        error, progress = measured.error, is_progress(measured.error, state.record)
+        at = KKTPoint(x, signed, constraints, gradient, gradient + forces)
+        report = Report.of(problem, at, units)
+        report = with_component_test(problem, at, report, tolerance, budget.live)
+        error, progress = report.residuals.error, is_progress(report.residuals.error, state.record)
         idle = jnp.where(progress, 0, state.idle + 1)
         passes = is_converged(error, idle, tolerance)
         finite = all_finite(x, state.multipliers, gradient, constraints)
-        report = Report.unmeasured(problem, x)._replace(
-            multipliers=signed,
-            residuals=measured,
-            units=units,
-            samples=jnp.int32(1 + (problem.oracle is not None)),
-            status=first_of((~finite, Status.NON_FINITE), (passes, Status.CONVERGED)),
-        )
+        status = first_of((~finite, Status.NON_FINITE), (passes, Status.CONVERGED))
+        report = report._replace(status=status)
         given = (x, state.multipliers, state.own)
         x, multipliers, own = self._like(given, self.advance(view, *given))
         record = jnp.where(progress, error, state.record)

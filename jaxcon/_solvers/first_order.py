@@ -1,25 +1,22 @@
 """What the first-order solvers share: a linearisation, and steps that respect the box."""
 
-from typing import TypeAlias
+import functools
 
 import jax.numpy as jnp
-import lineax as lx
 from jax import Array
 
 from jaxcon._arrays import PyTree, Scalar, all_finite, when
+from jaxcon._linalg.iterative import GivenSolver
 from jaxcon._linalg.jacobian import Linearization, MatrixFree, Rows, SparseRows, solved_by
 from jaxcon._linalg.matrix import Sparse
 from jaxcon._problem import box
 from jaxcon._problem.componentwise import first_order_error, with_relative_error
 from jaxcon._problem.flat import FlatProblem
-from jaxcon._problem.optimality import Residuals, Tolerance, residuals
-from jaxcon._problem.scaling import Units
+from jaxcon._problem.optimality import KKTPoint, Tolerance
 from jaxcon._problem.status import Status
 from jaxcon._solvers.driver import Report
 
 _CG_STEPS = 500  # A solver needs far more accurate projections than a training step does.
-
-GivenSolver: TypeAlias = lx.AbstractLinearSolver | None
 
 
 def linearize(problem: FlatProblem, x: Array, solver: GivenSolver = None) -> Linearization:
@@ -50,39 +47,14 @@ def move(problem: FlatProblem, x: Array, step: Array) -> Array:
     return box.move(x, step, _box(problem))
 
 
-def plain_report(
-    problem: FlatProblem,
-    x: Array,
-    multipliers: Array,
-    constraints: Array,
-    gradient: Array,
-    lagrangian_gradient: Array,
-) -> Report:
-    """The report of a published method, which works in the user's units."""
-    report = Report.unmeasured(problem, x)
-    measured = residuals(
-        problem, x, multipliers, constraints, gradient, lagrangian_gradient, report.units
-    )
-    return report._replace(multipliers=multipliers, residuals=measured)
-
-
 def with_component_test(
-    problem: FlatProblem,
-    x: Array,
-    multipliers: Array,
-    gradient: Array,
-    units: Units,
-    measured: Residuals,
-    tolerance: Tolerance,
-    wanted: Array,
-) -> Residuals:
-    """The residuals, failing if they pass in norm but some component does not."""
-    error = when(
-        wanted & (measured.error <= tolerance.accept),
-        lambda _: first_order_error(problem, x, multipliers, gradient, units, tolerance),
-        problem.zeros(),
-    )
-    return with_relative_error(measured, error, tolerance)
+    problem: FlatProblem, at: KKTPoint, report: Report, tolerance: Tolerance, wanted: Array
+) -> Report:
+    """The report, failing if it passes in norm but some component does not."""
+    wanted &= report.residuals.error <= tolerance.accept
+    test = functools.partial(first_order_error, problem, at, report.units, tolerance)
+    error = when(wanted, lambda _: test(), problem.zeros())
+    return report._replace(residuals=with_relative_error(report.residuals, error, tolerance))
 
 
 def check_solves(

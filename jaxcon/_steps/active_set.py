@@ -3,7 +3,6 @@
 Polishing a solution and differentiating it both solve this system.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -12,6 +11,7 @@ import jax.scipy.linalg
 from jax import Array
 
 from jaxcon._arrays import PyTree, concatenate, is_double, largest, ratio
+from jaxcon._linalg.iterative import Apply
 from jaxcon._linalg.kkt import kkt_system
 from jaxcon._linalg.matrix import Dense, Matrix, scaled
 from jaxcon._problem.flat import Expansion, FlatProblem
@@ -90,11 +90,7 @@ def _assemble(
 
 
 def conditions_product(
-    hessian: Callable[[Array], Array],
-    jacobian: Matrix,
-    active: Active,
-    vector: Array,
-    transposed: bool,
+    hessian: Apply, jacobian: Matrix, active: Active, vector: Array, transposed: bool
 ) -> Array:
     """The product with the conditions' Jacobian or its transpose, where there is no prox."""
     size, held = jacobian.shape[1], concatenate([active.pinned, ~active.rows])

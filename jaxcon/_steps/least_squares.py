@@ -13,7 +13,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import lineax as lx
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 from jax.scipy.sparse.linalg import cg
@@ -21,6 +20,7 @@ from jax.scipy.sparse.linalg import cg
 from jaxcon._arrays import PyTree, add, all_finite, epsilon, is_double, select
 from jaxcon._linalg.cholesky import DIAGONAL_ULPS
 from jaxcon._linalg.factored import Block, FactoredRows
+from jaxcon._linalg.iterative import GivenSolver
 from jaxcon._linalg.jacobian import Gram, GramSolver, matrix_solver, shifted_cholesky, solved_by
 from jaxcon._linalg.matrix import product
 from jaxcon._steps.projection import project
@@ -66,7 +66,7 @@ def damped_step(
     damping: Array,
     softness: Array,
     guess: Array,
-    solver: lx.AbstractLinearSolver | None = None,
+    solver: GivenSolver = None,
 ) -> Direction:
     """Solve the subproblem.
 
@@ -93,14 +93,9 @@ def damped_step(
     complement = solved_by(Gram(schur), solver)
 
     def hold(image: Array) -> Array:
-        return project(
-            complement,
-            jnp.zeros_like(image),
-            -image,
-            num_equalities=num_equalities,
-            guess=guess / damping,
-            softness=shift,
-        ).multipliers
+        zeros, start = jnp.zeros_like(image), guess / damping
+        found = project(complement, zeros, -image, num_equalities, guess=start, softness=shift)
+        return found.multipliers
 
     def transposed(duals: Duals) -> PyTree:
         return add(residual.rmatvec(duals[0]), constraints.rmatvec(duals[1]))
@@ -125,7 +120,7 @@ def damped_step(
 
 
 def _elimination(
-    gram: Array, shift: Array, cross: Array, solver: lx.AbstractLinearSolver | None
+    gram: Array, shift: Array, cross: Array, solver: GivenSolver
 ) -> tuple[Array, Callable[[GramSolver, Duals], Duals]]:
     """With G = gram + diag(shift): crossᵀ G⁻¹ cross, and the whole solve from the Schur one."""
     if solver is not None:

@@ -3,15 +3,20 @@
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxcon._arrays import PyTree, scale
+from jaxcon._arrays import PyTree, is_double, largest, ratio, scale, varying_like
 from jaxcon._linalg.factored import FactoredRows
-from jaxcon._linalg.jacobian import Linearization
-from jaxcon._problem.box import Prox, step_prox
+from jaxcon._linalg.jacobian import Jacobian, Linearization
+from jaxcon._problem.box import Box, Prox, step_prox
 from jaxcon._problem.per_example import linearize_part
 from jaxcon._problem.problem import Function
 from jaxcon._steps.projection import project
+
+# A linear program's first projection is of a step this many times the box, and this many follow
+# each other. Longer steps would lose the box to rounding.
+_DOUBLE_STAGES, _SINGLE_STAGES = (1e2, 3), (1e1, 2)
+_STAGE_GROWTH = 100
 
 
 def linearize(constraints: Function, x: PyTree, *args: Any) -> Linearization:
@@ -52,3 +57,25 @@ def proximal_step(
     target = jnp.zeros_like(rows.constraints) if normal is None else rows.jacobian.matvec(normal)
     found = project(rows.jacobian, wanted, target, prox=step_prox(x, None, prox))
     return found.step, found.multipliers
+
+
+def linear_program(
+    jacobian: Jacobian, gradient: Array, lower: Array, upper: Array, guess: Array, live: Array
+) -> tuple[Array, Array]:
+    """min gᵀd subject to J d = 0 and lower ≤ d ≤ upper, a finite box around 0; and its multipliers.
+
+    This is the limit of the projection of -t g as t grows, and a finite t reaches it.
+    """
+    unit = ratio(largest(upper - lower), largest(gradient), 1.0)
+    box = step_prox(jnp.zeros_like(gradient), Box(lower, upper))
+    first, stages = _DOUBLE_STAGES if is_double(gradient) else _SINGLE_STAGES
+
+    def stage(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        step, multipliers = carry
+        size = unit * first * _STAGE_GROWTH ** index.astype(unit.dtype)
+        wanted, target = step - size * gradient, jnp.zeros_like(guess)
+        found = project(jacobian, wanted, target, prox=box, guess=size * multipliers, live=live)
+        return found.step, found.multipliers / size
+
+    start = varying_like((jnp.zeros_like(gradient), guess), unit, guess, live)
+    return lax.fori_loop(jnp.int32(0), jnp.int32(stages), stage, start)

@@ -90,15 +90,9 @@ def gauss_newton(
     live: Array | bool = True,
 ) -> PyTree:
     """-Jᵀ(JJᵀ + diag(damping))⁻¹c, and its extension to inequalities and a box."""
-    return project(
-        jacobian,
-        scale(like, 0.0),
-        -constraints,
-        num_equalities=num_equalities,
-        prox=box,
-        softness=damping,
-        live=live,
-    ).step
+    zero, target = scale(like, 0.0), -constraints
+    found = project(jacobian, zero, target, num_equalities, prox=box, softness=damping, live=live)
+    return found.step
 
 
 def truncated_cg(
@@ -116,15 +110,10 @@ def truncated_cg(
 
 
 def normal_direction(
-    kind: str,
-    jacobian: Jacobian,
-    constraints: Array,
-    like: PyTree,
-    damping: Array,
-    weights: Scalar = 1.0,
+    kind: str, jacobian: Jacobian, values: Array, like: PyTree, shift: Array, weights: Scalar = 1.0
 ) -> PyTree:
     """One of `NORMAL_STEPS`, for equalities."""
     if kind == "gauss_newton":
-        return gauss_newton(jacobian, constraints, like, damping)
-    most_steps = 1 if kind == "steepest_descent" else min(2 * len(constraints), _MOST_CG_STEPS)
-    return truncated_cg(jacobian, constraints, weights, most_steps)
+        return gauss_newton(jacobian, values, like, shift)
+    most_steps = 1 if kind == "steepest_descent" else min(2 * len(values), _MOST_CG_STEPS)
+    return truncated_cg(jacobian, values, weights, most_steps)

@@ -12,23 +12,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxcon._arrays import (
-    PyTree,
-    add,
-    dot,
-    epsilon,
-    is_double,
-    largest,
-    norm,
-    ratio,
-    select,
-    varying_like,
-    while_loop,
-)
+from jaxcon._arrays import PyTree, Scalar, add, dot, epsilon, norm, ratio, select, while_loop
 from jaxcon._linalg.jacobian import Jacobian, Linear, least_shift
-from jaxcon._problem.box import Prox, clip
+from jaxcon._problem.box import Prox
 
 _MOST_NEWTON_STEPS, _MOST_TRIALS = 60, 40
 # In ulps of the terms that make up a step: a residual that counts as zero, and a change of the
@@ -39,10 +27,6 @@ _SOLVED_ULPS, _STUCK_ULPS = 16, 100
 _LEAST_SLOPE, _MOST_SLOPE = -1e-4, 0.1
 # Until a trial has risen, the search bisects down to this share of the shortest that has not.
 _SHORTEST_SHARE = 1e-4
-# A linear program's first projection is of a step this many times the box, and this many follow
-# each other. Longer steps would lose the box to rounding.
-_DOUBLE_STAGES, _SINGLE_STAGES = (1e2, 3), (1e1, 2)
-_STAGE_GROWTH = 100
 
 
 class Projection(NamedTuple):
@@ -61,13 +45,14 @@ def project(
     jacobian: Jacobian,
     wanted: PyTree,
     target: Array,
-    *,
     num_equalities: int | None = None,
+    *,
     prox: Prox | None = None,
     guess: Array | None = None,
     softness: Array | None = None,
     live: Array | bool = True,
     most_iterations: int = _MOST_NEWTON_STEPS,
+    extent: Scalar = 0.0,
 ) -> Projection:
     """Solve the subproblem.
 
@@ -82,6 +67,7 @@ def project(
             `guess`, so that repeated solves lose even that bias.
         live: False skips the iterations, for a finished member of a batch.
         most_iterations: Of Newton's method.
+        extent: The norm of x, if the prox rounds x + d. No finer residual can be reached.
     """
     guess = jnp.zeros_like(target) if guess is None else guess
     centre = guess if softness is None else jnp.zeros_like(target)
@@ -112,7 +98,7 @@ def project(
 
     def unsolved(dual: _Dual) -> Array:
         pushed = norm(dual.at.multipliers * lengths)
-        return dual.error > _SOLVED_ULPS * epsilon(target) * (norm(wanted) + pushed)
+        return dual.error > _SOLVED_ULPS * epsilon(target) * (norm(wanted) + pushed + extent)
 
     def newton(carry: tuple[Array, _Dual, Array]) -> tuple[Array, _Dual, Array]:
         count, dual, record = carry
@@ -129,11 +115,8 @@ def project(
         moved = select(good, full, searched)
         # Rounding is all that is left once a step changes almost nothing.
         change = norm((moved.at.multipliers - multipliers) * lengths)
-        stuck = (
-            ~good
-            & (change <= _STUCK_ULPS * epsilon(target) * norm(multipliers * lengths))
-            & (length < room.min())
-        )
+        rounding = _STUCK_ULPS * epsilon(target) * norm(multipliers * lengths)
+        stuck = ~good & (change <= rounding) & (length < room.min())
         return jnp.where(stuck, most_iterations, count + 1), moved, jnp.minimum(record, moved.error)
 
     first = evaluate(guess)
@@ -151,22 +134,16 @@ def _metric(prox: Prox | None, at: Projection) -> Linear | None:
 
 
 def _search(
-    jacobian: Jacobian,
-    dual: _Dual,
-    direction: Array,
-    shift: Array,
-    prox: Prox,
-    most: Array,
-    live: Array,
+    jacobian: Jacobian, dual: _Dual, move: Array, shift: Array, prox: Prox, most: Array, live: Array
 ) -> Array:
     """A length up to `most` near the top of the concave dual, found from its slope alone."""
-    image, initial = jacobian.rmatvec(direction), dot(direction, dual.residual)
-    bend = dot(direction, shift * direction)
+    image, initial = jacobian.rmatvec(move), dot(move, dual.residual)
+    bend = dot(move, shift * move)
 
     def attempt(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         count, length, low, low_slope, high, high_slope, _ = carry
         change = add(prox(add(dual.at.argument, image, -length)), dual.at.step, -1.0)
-        slope = initial + dot(direction, jacobian.matvec(change)) - length * bend
+        slope = initial + dot(move, jacobian.matvec(change)) - length * bend
         rising = slope >= _LEAST_SLOPE * initial
         low, low_slope = jnp.where(rising, length, low), jnp.where(rising, slope, low_slope)
         high, high_slope = jnp.where(rising, high, length), jnp.where(rising, high_slope, slope)
@@ -199,30 +176,3 @@ def face_projector(
         )
 
     return onto_face
-
-
-def linear_program(
-    jacobian: Jacobian, gradient: Array, lower: Array, upper: Array, guess: Array, live: Array
-) -> tuple[Array, Array]:
-    """min gᵀd subject to J d = 0 and lower ≤ d ≤ upper, a finite box around 0; and its multipliers.
-
-    This is the limit of the projection of -t g as t grows, and a finite t reaches it.
-    """
-    unit = ratio(largest(upper - lower), largest(gradient), 1.0)
-    first, stages = _DOUBLE_STAGES if is_double(gradient) else _SINGLE_STAGES
-
-    def stage(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        step, multipliers = carry
-        size = unit * first * _STAGE_GROWTH ** index.astype(unit.dtype)
-        found = project(
-            jacobian,
-            step - size * gradient,
-            jnp.zeros_like(guess),
-            prox=lambda d: clip(d, lower, upper),
-            guess=size * multipliers,
-            live=live,
-        )
-        return found.step, found.multipliers / size
-
-    start = varying_like((jnp.zeros_like(gradient), guess), unit, guess, live)
-    return lax.fori_loop(jnp.int32(0), jnp.int32(stages), stage, start)

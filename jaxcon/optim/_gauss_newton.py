@@ -103,12 +103,7 @@ def gauss_newton(
         raise TypeError("`residual` must be a function of (params, *args), not None.")
     check_linear_solver(linear_solver, ())
     constraints = Constraints(
-        residual=residual,
-        equality=equality,
-        inequality=inequality,
-        bounds=bounds,
-        args=args,
-        linear_solver=linear_solver,
+        equality, inequality, bounds, residual=residual, args=args, linear_solver=linear_solver
     )
     method = Method(
         start=_start,

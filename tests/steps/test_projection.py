@@ -7,7 +7,9 @@ import pytest
 import scipy.optimize
 
 from jaxcon._linalg.jacobian import Rows
-from jaxcon._steps.projection import clip, linear_program, project
+from jaxcon._problem.box import clip
+from jaxcon._steps.linearization import linear_program
+from jaxcon._steps.projection import project
 from tests.problems import close
 
 N, M, EQUALITIES, WEIGHT = 8, 5, 3, 0.3

@@ -8,16 +8,12 @@ from jax import Array, lax
 from jaxcon._arrays import PyTree, epsilon, largest
 from jaxcon._fronts.feasibility.models import CURVATURES, Expensive
 from jaxcon._fronts.feasibility.search import ALREADY_MET_ULPS, FeasibilityState, search
+from jaxcon._fronts.feasibility.subproblem import Task, inner_solver
+from jaxcon._problem import options
 from jaxcon._problem.flat import FlatProblem
 from jaxcon._problem.flattening import flatten
 from jaxcon._problem.optimality import Tolerance
-from jaxcon._problem.options import (
-    LinearSolver,
-    check_choice,
-    check_compile,
-    check_count,
-    check_tol,
-)
+from jaxcon._problem.options import LinearSolver, check_choice, check_compile, check_count
 from jaxcon._problem.problem import Function, Problem, check_functions
 from jaxcon._problem.solution import Diagnosis, Multipliers, Solution, raise_unless_successful
 from jaxcon._problem.storage import check_dense_size, choose_storage
@@ -96,13 +92,13 @@ def find_feasible(
     check_choice("order", order, (1, 2, 3))
     check_choice("curvature", curvature, CURVATURES)
     check_functions(cheap_equality=cheap_equality, cheap_inequality=cheap_inequality)
-    check_tol(tol)
+    options.check_tol(tol)
     if (objective is None) != (target is None) or jnp.ndim(0 if target is None else target):
         raise ValueError(
             "`objective` and a scalar `target` go together: they ask for f(x) <= target."
         )
     max_steps = _MAX_STEPS if max_steps is None else check_count("max_steps", max_steps)
-    options = _Options(order, curvature, tol, max_steps, linear_solver)
+    given = _Options(order, curvature, tol, max_steps, linear_solver)
     stated = Problem(objective or _nothing, x0, args, equality, inequality, bounds)
     problem = flatten(stated)
     if order == 1 and curvature != "exact":
@@ -112,7 +108,7 @@ def find_feasible(
         check_dense_size(problem, (problem.size + problem.num_rows) ** max(order, 2))
     cheap = flatten(Problem(_nothing, x0, args, cheap_equality, cheap_inequality), "cheap_")
     target = None if target is None else jnp.asarray(target, problem.start.dtype)
-    found = _find(problem, cheap, target, options, compile=check_compile(compile))
+    found = _find(problem, cheap, target, given, compile=check_compile(compile))
     solution = with_constants(found, stated.x0)
     return raise_unless_successful(solution) if throw else solution
 
@@ -125,16 +121,12 @@ def _nothing(*_: Any) -> float:
 def _find(
     problem: FlatProblem, cheap: FlatProblem, target: Array | None, options: _Options
 ) -> Solution:
-    functions = (
-        Expensive(problem, target, options.order, options.curvature, options.tol is None),
-        cheap,
-    )
+    expensive = Expensive(problem, target, options.order, options.curvature, options.tol is None)
+    frozen = lax.stop_gradient((expensive, cheap))
     tolerance = PrimalDual(options.tol)._tolerance(problem)
-    state = search(
-        *lax.stop_gradient(functions), tolerance, options.max_steps, options.linear_solver
-    )
-    solution = _to_solution(*lax.stop_gradient(functions), state, tolerance)
-    return without_derivative(solution, functions)
+    solver = inner_solver(cheap, tolerance, options.linear_solver)
+    state = search(Task(*frozen, solver), tolerance, options.max_steps)
+    return without_derivative(_to_solution(*frozen, state, tolerance), (expensive, cheap))
 
 
 def _to_solution(

@@ -1,30 +1,18 @@
 """The iteration: Algorithms 2.1 and 2.2 of the method, as one flat loop."""
 
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcon._arrays import (
-    all_finite,
-    epsilon,
-    is_double,
-    norm,
-    ratio,
-    scatter_pattern,
-    select,
-    when,
-    while_loop,
-)
-from jaxcon._fronts.feasibility.models import Expensive, Model
-from jaxcon._fronts.feasibility.subproblem import inner_solver, solve_subproblem
-from jaxcon._problem.flat import FlatProblem
+from jaxcon._arrays import all_finite, epsilon, jitter, norm, ratio, select, when, while_loop
+from jaxcon._fronts.feasibility.models import Model
+from jaxcon._fronts.feasibility.subproblem import Task, solve_subproblem
 from jaxcon._problem.optimality import Tolerance
-from jaxcon._problem.options import LinearSolver
 from jaxcon._problem.status import Status, first_of, has
 from jaxcon._solvers.driver import initial_status
-from jaxcon._solvers.primal_dual.solver import PrimalDual
 
 # Moves onto the cheap constraints. Each is centred where the last gave up, which eases the next.
 _APPROACHES = 10
@@ -32,7 +20,7 @@ ALREADY_MET_ULPS = 10  # A start that meets the cheap constraints so closely is 
 _NUDGE_REACH = 1e-2  # Of 1 + |x|, for a move off a stationary start.
 _ROUNDING_ULPS = 100  # Of Φ. A smaller predicted decrease is not worth an evaluation.
 # The gradient of √Φ counts as zero below these shares of the steepest ‖J‖ seen.
-_DOUBLE_STATIONARY, _SINGLE_STATIONARY = 1e-4, 1e-2
+_STATIONARY = {"float64": 1e-4, "float32": 1e-2}
 # The Gauss-Newton model is bounded below and starts almost free. The others need more restraint.
 _FIRST_WEIGHT, _FIRST_GAUSS_NEWTON_WEIGHT, _LEAST_WEIGHT = 1e-2, 1e-7, 1e-12
 # Ratios of the actual decrease to the predicted one, as in a trust-region method: a step is taken
@@ -61,19 +49,11 @@ class FeasibilityState(NamedTuple):
     status: Array
 
 
-def search(
-    expensive: Expensive,
-    cheap: FlatProblem,
-    tolerance: Tolerance,
-    max_steps: int,
-    linear_solver: LinearSolver,
-) -> FeasibilityState:
-    solver = inner_solver(cheap, tolerance, linear_solver)
+def search(task: Task, tolerance: Tolerance, max_steps: int) -> FeasibilityState:
+    expensive, cheap, _ = task
     x, zero = expensive.problem.start, cheap.zeros()
-    blank = jax.tree.map(
-        lambda leaf: jnp.zeros(leaf.shape, leaf.dtype),
-        jax.eval_shape(lambda: expensive.evaluate(x)),
-    )
+    shapes = jax.eval_shape(lambda: expensive.evaluate(x))
+    blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
     state = FeasibilityState(
         x=x,
         model=blank,
@@ -88,30 +68,20 @@ def search(
         nudge=jnp.asarray(False),
         status=initial_status(expensive.problem),
     )
-    return while_loop(
-        lambda state: has(state.status, Status.RUNNING),
-        lambda state: _advance(solver, expensive, cheap, state, tolerance, max_steps),
-        state,
-    )
+    step = functools.partial(_advance, task, tolerance, max_steps)
+    return while_loop(lambda state: has(state.status, Status.RUNNING), step, state)
 
 
 def _advance(
-    solver: PrimalDual,
-    expensive: Expensive,
-    cheap: FlatProblem,
-    state: FeasibilityState,
-    tolerance: Tolerance,
-    max_steps: int,
+    task: Task, tolerance: Tolerance, max_steps: int, state: FeasibilityState
 ) -> FeasibilityState:
     """The first pass has no model, so it only moves the start onto the cheap constraints."""
-    first = state.evaluations == 0
+    (expensive, cheap, solver), first = task, state.evaluations == 0
     value = expensive.infeasibility(state.model.rows)
     forced = first | state.nudge
-    centre = jnp.where(
-        state.nudge, _NUDGE_REACH * (1 + jnp.abs(state.x)) * scatter_pattern(state.x), 0
-    )
+    centre = jnp.where(state.nudge, _NUDGE_REACH * (1 + jnp.abs(state.x)) * jitter(state.x), 0)
     x, step, criticality, inner_status = solve_subproblem(
-        solver, expensive, cheap, state.x, state.model, state.weight, forced, centre
+        task, state.x, state.model, state.weight, forced, centre
     )
     already = cheap.violation(cheap.constraints(state.x)) <= ALREADY_MET_ULPS * epsilon(x)
     x = jnp.where(first & already, state.x, x)
@@ -143,9 +113,7 @@ def _advance(
     residual = norm(expensive.excess(model.rows) / units)
     steepness = jnp.fmax(state.steepness, norm(model.jacobian.entries))
     spent = ~forced & ((allowed & ~descends) | (weight > 1 / epsilon(x) ** 2))
-    stationary = (
-        criticality <= (_DOUBLE_STATIONARY if is_double(x) else _SINGLE_STATIONARY) * steepness
-    )
+    stationary = criticality <= _STATIONARY[x.dtype.name] * steepness
     # A start can be a stationary point of Φ by its symmetry alone.
     nudge = spent & (state.evaluations == 1) & (residual > tolerance.accept)
     nudge &= jnp.isinf(state.kappa)

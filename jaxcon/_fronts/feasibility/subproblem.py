@@ -12,13 +12,19 @@ from jaxcon._fronts.feasibility.models import Expensive, Model
 from jaxcon._problem.flat import FlatProblem
 from jaxcon._problem.optimality import Tolerance
 from jaxcon._problem.options import LinearSolver
-from jaxcon._problem.problem import Problem
+from jaxcon._problem.problem import Function, Problem
 from jaxcon._problem.status import Status, has
 from jaxcon._solvers import driver
 from jaxcon._solvers.primal_dual.solver import PrimalDual
 
 _MOST_STEPS = 150  # Of one inner solve. An unfinished one still gives a trial point.
 _ENOUGH = 0.5  # A step that leaves more than this share of the model is sought again.
+
+
+class Task(NamedTuple):
+    expensive: Expensive
+    cheap: FlatProblem
+    solver: PrimalDual  # Of the subproblems.
 
 
 class Trial(NamedTuple):
@@ -42,17 +48,10 @@ def inner_solver(
 
 
 def solve_subproblem(
-    solver: PrimalDual,
-    expensive: Expensive,
-    cheap: FlatProblem,
-    x: Array,
-    model: Model,
-    weight: Array,
-    forced: Array,
-    centre: Array,
+    task: Task, x: Array, model: Model, weight: Array, forced: Array, centre: Array
 ) -> Trial:
     """The step from x. A `forced` one ignores the model, and comes nearest to `centre`."""
-    problem = expensive.problem
+    (expensive, cheap, solver), problem = task, task.expensive.problem
     size, reach = problem.size, 1 + norm(x)
     value = expensive.infeasibility(model.rows)
     unit = jnp.where(value > 0, value, 1)
@@ -120,7 +119,7 @@ def solve_subproblem(
 
 def _better_of_two(
     solve_from: Callable[[Array], tuple[Array, Array]],
-    value: Callable[[Array], Array],
+    value: Function,
     second: Array,
     may_retry: Array,
 ) -> tuple[Array, Array]:

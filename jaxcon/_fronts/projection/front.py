@@ -84,14 +84,10 @@ def project(
     `jit`, `vmap`, `grad` and `jvp` apply from outside, with derivatives in the point and in the
     constraints' data. If every row is affine, a batch shares the work on their matrices, and x is
     exact to rounding. Other sets go to `minimize`; on one that is not convex, x is locally nearest.
+    The arguments that are not listed here are those of `minimize`.
 
     Args:
         point: Any pytree. Its precision is the solve's.
-        args: Further arguments of the constraints, as in `minimize`.
-        equality: `equality(x, *args)`, a pytree that must be 0; or a list or dict of such
-            functions.
-        inequality: `inequality(x, *args)`, a pytree that must be ≤ 0; or several.
-        bounds: `(lower, upper)`, each None, a scalar, or a pytree (or a prefix of one) like x.
         regularizer: A further set, such as `PositiveSemidefinite()`.
         smoothing: Above 0, the derivatives are those of a log barrier with this weight, so they
             do not vanish on an active row or bound. It rounds each edge over about its square
@@ -100,12 +96,8 @@ def project(
             "zero", so that one member cannot spoil a batch's gradient, or "nan". With "zero",
             a point of a polytope that fails only by a large row's rounding keeps its derivative.
         solver: A solver of `minimize`, which is then used for affine rows too.
-        tol: The violation and stationarity to reach, as in `minimize`.
         max_steps: None is 100 on a polytope, and otherwise the solver's own limit.
         warm_start: An earlier `Solution` for that solver to start from. A polytope needs none.
-        throw: Whether a failure raises `SolveError`. Under jit, this uses a host callback.
-        chunk_size: Under vmap, how many unfinished members step together, as in `minimize`.
-        compile: When a direct call is compiled, as in `minimize`.
 
     Returns:
         A `Solution`, whose `objective` is ½‖x − point‖². Check its `success`.

@@ -63,12 +63,8 @@ def begin(task: Task, guess: Iterate, status: Array) -> NewtonState:
     polytope, point, x = task.polytope, task.point, guess.x
     equal, unequal = polytope.kinds()
     values = polytope.limits(x)
-    violation, distance = reduced(
-        [
-            jnp.where(equal | (unequal & (values > 0)), values, 0),
-            jnp.maximum(jnp.abs(x - point), epsilon(x) * jnp.abs(point)),
-        ]
-    )
+    excess = jnp.where(equal | (unequal & (values > 0)), values, 0)
+    violation, distance = reduced([excess, jnp.maximum(abs(x - point), epsilon(x) * abs(point))])
     radius = _FIRST_RADIUS * jnp.maximum(distance, violation)
     multipliers, slacks = centred(guess.multipliers - guess.slacks, radius)
     unknown = jnp.asarray(jnp.inf, x.dtype)
@@ -120,13 +116,9 @@ def _step(
         more_x, more_z = system.solve(top, jnp.where(used, bottom, 0))
         dx, dz = found.dx + more_x, found.dz + more_z
         falls = jnp.maximum(-dz / z, 1 + (compliance * dz - aim) / s)
-        move, size, fall = reduced(
-            [
-                jnp.where(on_face, more_x, dx),
-                jnp.maximum(jnp.abs(x + dx), jnp.abs(point)),
-                jnp.where(inside & (falls > 0), falls, 0),
-            ]
-        )
+        falls = jnp.where(inside & (falls > 0), falls, 0)
+        sizes = jnp.maximum(abs(x + dx), abs(point))
+        move, size, fall = reduced([jnp.where(on_face, more_x, dx), sizes, falls])
         return _Direction(found.solves + 1, dx, dz, aim, more_z, ratio(move, size, move), fall)
 
     def unsettled(found: _Direction) -> Array:

@@ -9,7 +9,7 @@ import functools
 import itertools
 import weakref
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -34,6 +34,10 @@ _LIVE: weakref.WeakValueDictionary[int, "HostFunction"] = weakref.WeakValueDicti
 _NUMBERS = itertools.count()
 
 
+Vector: TypeAlias = np.ndarray
+Function: TypeAlias = Callable[[Vector], Vector]
+
+
 class Differences(NamedTuple):
     lower: np.ndarray
     upper: np.ndarray
@@ -41,12 +45,7 @@ class Differences(NamedTuple):
     least_relative_step: np.ndarray | float = 0.0  # and the same over each variable's size.
 
     def jacobian(
-        self,
-        function: Callable[[np.ndarray], np.ndarray],
-        x: np.ndarray,
-        value: np.ndarray,
-        first_value: np.ndarray,
-        stretch: float = 1.0,
+        self, function: Function, x: Vector, value: Vector, first_value: Vector, stretch: float
     ) -> np.ndarray:
         """`value` is that at x, and `first_value` that at the start. `stretch` scales the steps."""
         jacobian, curvatures = np.zeros((2, len(value), len(x)))
@@ -73,12 +72,7 @@ class Differences(NamedTuple):
         return jacobian
 
     def _column(
-        self,
-        function: Callable[[np.ndarray], np.ndarray],
-        x: np.ndarray,
-        value: np.ndarray,
-        index: int,
-        step: float,
+        self, function: Function, x: Vector, value: Vector, index: int, step: float
     ) -> tuple[np.ndarray, np.ndarray]:
         """The slope and curvature of the parabola through x and two points beside it."""
         low, high = self.lower[index], self.upper[index]

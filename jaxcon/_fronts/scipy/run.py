@@ -40,6 +40,9 @@ _ERROR_BARS, _MOST_NOISE = 10.0, 1e-3
 _LENIENCY = 100
 
 
+Monitor = Callable[[SolverState], bool]  # It is told of each iteration, and says whether to stop.
+
+
 def kept(problem: FlatProblem) -> FlatProblem:
     """A script's functions are wrapped afresh at each call, so executables must outlive them."""
     return dataclasses.replace(problem, origin=Origin())
@@ -52,13 +55,9 @@ class Outcome(NamedTuple):
 
 
 def run(
-    solver: Solver,
-    problem: FlatProblem,
-    functions: Functions,
-    options: Options,
-    stops: Callable[[SolverState], bool],
+    solver: Solver, problem: FlatProblem, functions: Functions, options: Options, stops: Monitor
 ) -> Outcome:
-    """`stops` is told of each iteration, and says whether to end there."""
+
     limit = solver._max_steps if options.max_steps is None else options.max_steps
     limit, objective = check_count("maxiter", limit), functions.on_host.get("fun")
     step = functools.partial(_step, solver, problem, compile=options.compile)
@@ -93,8 +92,8 @@ def as_monitor(
     callback: Callable[..., Any] | None,
     method: str | None,
     figures: Callable[[np.ndarray, int], dict[str, Any]],
-) -> Callable[[SolverState], bool]:
-    """A function that shows the callback a state, and returns whether it asks to stop."""
+) -> Monitor:
+
     if callback is None:
         return lambda _: False
     try:

@@ -147,11 +147,7 @@ class Steps:
     """A function that runs steps in turn. An array's slot is used again once nothing reads it."""
 
     def __init__(
-        self,
-        inputs: Sequence[Value],
-        steps: Sequence[Step],
-        outputs: Sequence[Value],
-        account: Account,
+        self, inputs: Sequence[Value], steps: list[Step], outputs: Sequence[Value], account: Account
     ) -> None:
         self.account, self.work = account, sum(step.work for step in steps)
         self._blank: list[Any] = [None] * len(inputs)

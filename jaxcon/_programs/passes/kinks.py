@@ -95,10 +95,7 @@ def _site(operation: Operation, differentiated: set[Operation]) -> Site:
     shape = operation.outputs[0].shape
     if operation.name == "jit" and operation.varies:  # All others have been opened.
         return Site((2, *shape), "interp")
-    if (kind := _kind(operation)) in (
-        "sort",
-        "top_k",
-    ):  # One width serves all that is sorted.
+    if (kind := _kind(operation)) in ("sort", "top_k"):  # One width serves all that is sorted.
         axis = operation.params["dimension" if kind == "sort" else "axis"]
         return Site(shape[:axis] + shape[axis + 1 :], kind)
     if kind:

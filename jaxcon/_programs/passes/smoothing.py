@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcon._arrays import concatenate, epsilon, ratio, scatter_pattern
+from jaxcon._arrays import concatenate, epsilon, jitter, ratio
 from jaxcon._programs.operations import Operation, scan_operands
 from jaxcon._programs.passes.kinks import Kinked, Site, Table, find_kinks
 from jaxcon._programs.program import Program, only_outputs
@@ -118,7 +118,7 @@ def _sort(width: Array, a: Array, dimension: int) -> Smoothed:
         distance = sign * (chosen - jnp.where(kept, others, entries))
         return chosen + sign * _rounding(distance, width[..., None]) / 2, None
 
-    mixed = jnp.sum(entries * scatter_pattern(jnp.zeros(count, a.dtype)), axis=-1) / count**0.5
+    mixed = jnp.sum(entries * jitter(jnp.zeros(count, a.dtype)), axis=-1) / count**0.5
     value = lax.scan(layer, entries, jnp.asarray(_network(count)))[0]
     return Smoothed(jnp.moveaxis(value, -1, dimension), mixed, jnp.diff(exact).min(axis=-1))
 

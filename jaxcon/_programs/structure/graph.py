@@ -155,11 +155,8 @@ class Graph:
             return [self._sums(operands[0], kept, output)]
         if name == "dot_general":
             return [self._dot(operation, operands)]
-        if (
-            operation.form is Form.ENTRYWISE
-            and operation.slope is not Slope.OTHER
-            and len(inputs) <= 3
-        ):
+        is_scalar = operation.form is Form.ENTRYWISE and operation.slope is not Slope.OTHER
+        if is_scalar and len(inputs) <= 3:
             return [self._call(Function.of(operation), *operands)]
         raise Unreadable(f"`{operation.settings[0].name}` has no scalar form")
 

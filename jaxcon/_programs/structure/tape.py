@@ -73,14 +73,9 @@ class Tape:
         return in_tiles(self._run, inputs, self.height)
 
     def _run(self, inputs: Array) -> Array:
-        tables = (
-            self.calls,
-            self.kinds,
-            self.sources,
-            self.factors.astype(inputs.dtype),
-            self.targets,
-        )
-        calls, kinds, sources, factors, targets = map(jnp.asarray, tables)
+        tables = self.calls, self.kinds, self.sources, self.targets
+        calls, kinds, sources, targets = map(jnp.asarray, tables)
+        factors = jnp.asarray(self.factors.astype(inputs.dtype))
 
         # The derivative of `where` shuts a branch out, even one whose slope is infinite. Here it is
         # a factor of zero, so that must absorb whatever it meets.

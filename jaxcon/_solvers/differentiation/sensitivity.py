@@ -2,24 +2,13 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcon._arrays import (
-    PyTree,
-    concatenate,
-    epsilon,
-    finite_or,
-    is_double,
-    largest,
-    norm,
-    select,
-    when,
-    while_loop,
-)
+from jaxcon._arrays import concatenate, epsilon, finite_or, largest, select, when, while_loop
 from jaxcon._linalg.iterative import conjugate_gradients, refine
 from jaxcon._linalg.jacobian import Rows, least_shift
 from jaxcon._linalg.matrix import scaled
@@ -29,13 +18,8 @@ from jaxcon._problem.storage import with_second_order
 from jaxcon._solvers.batching import in_lanes
 from jaxcon._solvers.conclusion import Point
 from jaxcon._solvers.differentiation.smoothing import softened
-from jaxcon._steps.active_set import (
-    Active,
-    ActiveSystem,
-    Linearization,
-    natural_step_size,
-    typical_force,
-)
+from jaxcon._steps import active_set
+from jaxcon._steps.active_set import Active, ActiveSystem, Linearization
 
 # From (the Jacobian's product, a right-hand side, whether it is transposed) to the solution, and
 # whether that can be trusted.
@@ -44,12 +28,12 @@ Solve = Callable[[Callable[[Array], Array], Array, bool], tuple[Array, Array]]
 # A derivative is refused if one more Newton step would change it by this share.
 _MOST_DRIFT = 0.1
 _ULPS = 100  # Of the right-hand side. A smaller residual is rounding.
-# That is tested when the step is this long in natural units, in double and in single precision.
-_UNSETTLED = (1e-7, 1e-4)
+# That is tested when the step is this long in natural units.
+_UNSETTLED = {"float64": 1e-7, "float32": 1e-4}
 # For smoothing, a curvature below this share of the natural one counts as none.
 _FLAT = 1e-6
-# CG aims for these residuals in double and in single precision, and may miss by the second factor.
-_CG, _CG_LEEWAY, _MOST_CG_STEPS = (1e-7, 1e-5), 10, 5000
+# CG aims for these residuals, and may miss by the second factor.
+_CG, _CG_LEEWAY, _MOST_CG_STEPS = {"float64": 1e-7, "float32": 1e-5}, 10, 5000
 # Only a constraint whose force and distance are both below this, in natural units, is in doubt.
 _DOUBTFUL = 1e-2
 # It changes sides if Newton's step takes its force or its distance past zero by this share of it.
@@ -64,7 +48,7 @@ class _Factorised(NamedTuple):
     solution: Array
     at: Expansion
     active: Active
-    factor: PyTree
+    factor: Any
     newton_step: Array | None  # There is none under smoothing.
 
 
@@ -124,7 +108,7 @@ def _solve(
     # and looks regular. But Newton's method then has far to go, and a step changes the derivative.
     size = jnp.maximum(1, largest(near.x / units.variables))
     distance = largest(system.measure * known.newton_step) / size
-    unsettled = distance > _UNSETTLED[0 if is_double(near.x) else 1]
+    unsettled = distance > _UNSETTLED[near.x.dtype.name]
     dx, dy = jnp.split(known.newton_step, [problem.size])
     moved = jnp.where(active.pinned, near.x, problem.clip(near.x + dx))
     scale = jnp.maximum(largest(system.measure * result), floor)
@@ -151,7 +135,7 @@ def by_products(problem: FlatProblem, point: Point) -> tuple[Active, Solve]:
     upper &= (x > problem.lower) | (point.upper > 0)
     active = Active(rows, (x == problem.lower) & ~upper, upper, problem.zeros())
     jacobian = Rows(jnp.where(active.pinned | ~rows[:, None], 0, problem.jacobian(x).dense()))
-    gram, accuracy = jacobian.gram_solver(least_shift(jacobian), rows), _CG[not is_double(x)]
+    gram, accuracy = jacobian.gram_solver(least_shift(jacobian), rows), _CG[x.dtype.name]
     # Of the equations that each hold one unknown: pinned variables, and slack rows' multipliers.
     signs = concatenate([active.pinned.astype(x.dtype), -(~rows).astype(x.dtype)])
 
@@ -169,7 +153,8 @@ def by_products(problem: FlatProblem, point: Point) -> tuple[Active, Solve]:
         z += concatenate([dx, zeros])
         left = (right - matvec(z))[:n]
         z += concatenate([0 * x, gram(jacobian.matvec(left))])
-        solved = norm(onto_face(left)) <= _CG_LEEWAY * accuracy * (norm(wanted) + norm(left))
+        missed, *sizes = map(jnp.linalg.norm, (onto_face(left), wanted, left))
+        solved = missed <= _CG_LEEWAY * accuracy * sum(sizes)
         return z + signs * (right - matvec(z)), solved
 
     return active, solve
@@ -183,7 +168,7 @@ def known_part(active: Active, right: Array, transposed: bool) -> Array:
 
 def _smoothed(near: Linearization, point: Point, units: Units, smoothing: Array) -> Active:
     at = near.at
-    step_size = natural_step_size(at.gradient, units)
+    step_size = active_set.natural_step_size(at.gradient, units)
     natural = (jnp.max(units.variables) / units.variables) ** 2 / step_size
     curvatures = finite_or(jnp.abs(at.hessian.diagonal()), 0.0)
     curvatures = jnp.where(curvatures > _FLAT * natural, curvatures, natural)
@@ -193,14 +178,15 @@ def _smoothed(near: Linearization, point: Point, units: Units, smoothing: Array)
     return active._replace(step_size=step_size)
 
 
-def decide(near: Linearization, point: Point, units: Units) -> tuple[Active, PyTree, Array]:
+def decide(near: Linearization, point: Point, units: Units) -> tuple[Active, Any, Array]:
     """The active set, its factorisation, and the Newton step that it gives.
 
     An interior method leaves a small force on every constraint and a small gap, so sizes alone
     cannot tell a variable just off its bound from one just on it. Newton's step for a guess can.
     """
     problem, at, length = near.problem, near.at, units.variables
-    force, step_size = typical_force(at.gradient, units), natural_step_size(at.gradient, units)
+    force = active_set.typical_force(at.gradient, units)
+    step_size = active_set.natural_step_size(at.gradient, units)
     steepness = scaled(at.jacobian, jnp.ones_like(at.constraints), length).largest(axis=1)
     distances = -at.constraints, point.x - problem.lower, problem.upper - point.x
     forces = point.multipliers, point.lower, point.upper
@@ -214,16 +200,14 @@ def decide(near: Linearization, point: Point, units: Units) -> tuple[Active, PyT
 
     def revised(active: Active, step: Array) -> Active:
         dx, dy = jnp.split(step, [problem.size])
-        lagrangian_gradient = (
-            near.lagrangian_gradient + at.hessian.matvec(dx) + at.jacobian.rmatvec(dy)
-        )
+        unbalanced = near.lagrangian_gradient + at.hessian.matvec(dx) + at.jacobian.rmatvec(dy)
         sides = []
         for old, held, distance, unit, new_held, moved, settled in zip(
             active[:3],
             forces,
             distances,
             unit_distances,
-            (point.multipliers + dy, lagrangian_gradient, -lagrangian_gradient),
+            (point.multipliers + dy, unbalanced, -unbalanced),
             (-at.jacobian.matvec(dx), dx, -dx),
             (problem.is_equality, fixed, fixed),
             strict=True,
@@ -234,21 +218,16 @@ def decide(near: Linearization, point: Point, units: Units) -> tuple[Active, PyT
             sides.append(old ^ (doubtful & wrong))
         return Active(sides[0], sides[1], sides[2] & ~sides[1], active.step_size)
 
-    def attempt(carry: tuple[Array, Active, PyTree]) -> tuple[Array, Active, PyTree]:
+    def attempt(carry: tuple[Array, Active, Any]) -> tuple[Array, Active, Any]:
         count, active, _ = carry
         system = ActiveSystem(near, active, units)
         factor = system.factorize()
         step = system.newton_step(factor)
         following = revised(active, step)
-        changed = jnp.any(
-            concatenate([a != b for a, b in zip(following[:3], active[:3], strict=True)])
-        )
+        changed = jnp.any(concatenate(following[:3]) != concatenate(active[:3]))
         again = changed & (count + 1 < _MOST_GUESSES)
-        return (
-            jnp.where(again, count + 1, _MOST_GUESSES),
-            select(again, following, active),
-            (factor, step),
-        )
+        count = jnp.where(again, count + 1, _MOST_GUESSES)
+        return (count, select(again, following, active), (factor, step))
 
     no_choice = not problem.has_bounds and problem.num_rows == problem.num_equalities
     if no_choice or problem.prox is not None:  # A proximal step lands exactly on its bounds.

@@ -1,45 +1,23 @@
 """One normal and tangential step, what it teaches about the next, and when to stop."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcon._arrays import (
-    all_finite,
-    dot,
-    epsilon,
-    finite_or,
-    largest,
-    norm,
-    ratio,
-    scatter_pattern,
-    select,
-    when,
-)
+from jaxcon._arrays import all_finite, dot, epsilon, jitter, largest, norm, ratio, select, when
 from jaxcon._linalg.jacobian import Linearization
+from jaxcon._problem import optimality
 from jaxcon._problem.flat import FlatProblem
-from jaxcon._problem.optimality import (
-    Residuals,
-    Tolerance,
-    infeasibility,
-    is_converged,
-    is_far,
-    is_progress,
-    residuals,
-)
+from jaxcon._problem.optimality import KKTPoint, Tolerance, infeasibility, residuals
 from jaxcon._problem.oracle import Estimate
 from jaxcon._problem.status import Status, first_of, has
 from jaxcon._solvers import first_order, sampling
 from jaxcon._solvers.driver import Budget, Report
+from jaxcon._solvers.lbfgs import steps
 from jaxcon._solvers.lbfgs.state import LbfgsState, Previous
-from jaxcon._solvers.lbfgs.steps import (
-    damping_after_nan,
-    next_damping,
-    normal_step,
-    tangential_step,
-)
 
 # The share of its predicted decrease that a step loses to curvature is 1/2 for an exact Newton
 # step, and 1 where it gains nothing. The radius doubles below the first of these, halves above the
@@ -74,7 +52,7 @@ def advance(
     if reach is not None:
         box: Any = {"lower": problem.clip(x - reach), "upper": problem.clip(x + reach)}
         within = dataclasses.replace(problem, **box, has_lower=True, has_upper=True)
-    normal, length, flat, direction, helps = normal_step(
+    normal, length, flat, direction, helps = steps.normal_step(
         within, state, point, settings.normal_step, budget.live & finite
     )
     violation = infeasibility(problem.excess(point.constraints), state.units)
@@ -91,7 +69,7 @@ def advance(
     half_step = state.previous.tangential / 2
     strayed = (state.previous.tangential > state.previous.normal) & (norm(normal) > half_step)
     radius = jnp.where(strayed, jnp.minimum(state.radius, half_step), state.radius)
-    step, multipliers, step_size = tangential_step(
+    step, multipliers, step_size = steps.tangential_step(
         within, state._replace(radius=radius), point, gradient, normal, live & ~restoring
     )
     multipliers, step_size = select(
@@ -99,27 +77,18 @@ def advance(
     )
     forces = point.jacobian.rmatvec(multipliers)
 
-    def measure(uncertainty: Array | float) -> Residuals:
-        return residuals(
-            problem,
-            x,
-            multipliers,
-            point.constraints,
-            gradient,
-            gradient + forces,
-            state.units,
-            0.0,
-            uncertainty,
-        )
+    at = KKTPoint(x, multipliers, point.constraints, gradient, gradient + forces)
+    measure = functools.partial(residuals, problem, at, state.units, 0.0)
 
     measured, sampler, trusted = sampling.assess(
         problem, state.sampler, estimate, measure, settings.noisy_tolerance, state.idle
     )
     sampler = select(restoring, state.sampler, sampler)
     exact = live & (trusted.samples == 1)
-    measured = first_order.with_component_test(
-        problem, x, multipliers, gradient, state.units, measured, tolerance, exact
+    report = Report.unmeasured(problem, x)._replace(
+        multipliers=multipliers, residuals=measured, units=state.units, samples=trusted.samples
     )
+    report = first_order.with_component_test(problem, at, report, tolerance, exact)
     along = norm(step - normal)
     feasible_enough = norm(normal) <= jnp.where(length < 1, along, jnp.maximum(radius, along))
     feasible_enough &= ~restoring
@@ -136,7 +105,7 @@ def advance(
         ),
         step_size=step_size,
         radius=radius,
-        damping=next_damping(state.damping, length, norm(normal)),
+        damping=steps.next_damping(state.damping, length, norm(normal)),
     )
     # After a bad step or a NaN, go back; the radius and the secants remember it.
     retreat = overshot | ~finite | ~all_finite(moved, multipliers)
@@ -145,20 +114,15 @@ def advance(
         x=state.previous.x,
         previous=state.previous.without_step(),
         radius=jnp.minimum(radius, taken / _RETREAT_CUT),
-        damping=jnp.where(finite, state.damping, damping_after_nan(state.damping)),
+        damping=jnp.where(finite, state.damping, steps.damping_after_nan(state.damping)),
     )
     if problem.has_bounds:  # A slope may be infinite on a bound alone, as that of x log x is.
         landed = ((x == problem.lower) | (x == problem.upper)) & ~jnp.isfinite(gradient)
         inside = jnp.where(landed, x + _KEPT_GAP * (state.previous.x - x), x)
         back = select(jnp.any(inside != x), state._replace(x=inside), back)
     state = select(retreat, back, stepped)._replace(sampler=sampler)
-    report = Report.unmeasured(problem, x)._replace(
-        multipliers=multipliers,
-        residuals=measured,
-        units=state.units,
-        samples=trusted.samples,
-        tangential=feasible_enough & ~retreat,
-        normal=(norm(normal) > 0) & ~retreat,
+    report = report._replace(
+        tangential=feasible_enough & ~retreat, normal=(norm(normal) > 0) & ~retreat
     )
     lost = ~finite & (taken <= _SAME_POINT_ULPS * epsilon(x) * norm(x))
     state, report = supervise(
@@ -230,19 +194,17 @@ def supervise(
     While x is `restorable` by normal steps, the solve outlasts its budget of samples.
     """
     error, violation = report.residuals.error, report.residuals.infeasibility
-    progress = is_progress(error, state.record)
+    progress = optimality.is_progress(error, state.record)
     idle = jnp.where(progress, 0, state.idle + 1)
     stuck = jnp.where(flat & (violation > tolerance.accept), state.stuck + 1, 0)
     # A stationary point of the violation may be a saddle, and a start may be a lone bad point.
     trapped = (stuck >= _MOST_STUCK) | lost
     nudge = trapped & (state.nudges < _NUDGES) & (~lost | (budget.steps == state.nudges))
     reach = _NUDGE_REACH * jnp.maximum(jnp.abs(report.x), state.units.variables)
-    nudged = problem.clip(
-        report.x + reach * scatter_pattern(reach, state.nudges.astype(reach.dtype))
-    )
+    nudged = problem.clip(report.x + reach * jitter(reach, state.nudges.astype(reach.dtype)))
     fresh = state._replace(
         x=nudged,
-        multipliers=0 * finite_or(state.multipliers, 0.0),
+        multipliers=jnp.zeros_like(state.multipliers),
         previous=Previous(nudged, 0 * reach, 0 * reach, *problem.zeros(3)),
         radius=norm(reach),
         step_size=problem.zeros() + jnp.inf,
@@ -254,10 +216,10 @@ def supervise(
         stuck=jnp.where(nudge, 0, stuck),
         nudges=state.nudges + nudge.astype(jnp.int32),
     )
-    passes = is_converged(error, idle, tolerance)
+    passes = optimality.is_converged(error, idle, tolerance)
     passes = (passes & trusted.enough) | (trusted.settled & (violation <= tolerance.accept))
     size = largest(report.x)
-    far = is_far(size, problem.start)
+    far = optimality.is_far(size, problem.start)
     status = first_of(
         (passes, Status.CONVERGED),
         (lost & ~nudge, Status.NON_FINITE),

@@ -1,5 +1,6 @@
 """The Levenberg-Marquardt normal step, and the proximal step with its L-BFGS correction."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -57,15 +58,12 @@ def normal_step(
     direction = finite_or(found, 0.0)
     change = point.jacobian.matvec(direction) / rows
     negligible = norm(direction) <= _NEGLIGIBLE_ULPS * epsilon(x) * norm(x)
-    length = armijo(
-        lambda length: (
-            problem.excess(problem.constraints(move(problem, x, length * direction))) / rows
-        ),
-        excess,
-        change,
-        cap(direction, REACH * jnp.maximum(norm(x), largest(state.units.variables))),
-        live & ~negligible,
-    )
+    longest = cap(direction, REACH * jnp.maximum(norm(x), largest(state.units.variables)))
+
+    def excess_at(length: Array) -> Array:
+        return problem.excess(problem.constraints(move(problem, x, length * direction))) / rows
+
+    length = armijo(excess_at, excess, change, longest, live & ~negligible)
     length = jnp.where(negligible, 1, length)
     flat = -length * dot(excess, change) <= epsilon(x) ** 0.5 * dot(excess, excess)
     return Normal(length * direction, length, flat, found, ~flat & ~negligible)
@@ -102,16 +100,11 @@ def tangential_step(
     first = ratio(state.radius, norm(gradient), state.radius)
     size = jnp.where(jnp.isfinite(state.step_size), state.step_size, first)
 
+    solve = partial(project, jacobian, live=live, extent=norm(x) if problem.prox else 0.0)
+
     def proximal(size: Array, extra: Array | float, multipliers: Array) -> Projection:
-        return project(
-            jacobian,
-            normal - size * gradient + extra,
-            target,
-            num_equalities=problem.num_equalities,
-            prox=full_prox(problem, x, size),
-            guess=size * multipliers,
-            live=live,
-        )
+        wanted, prox = normal - size * gradient + extra, full_prox(problem, x, size)
+        return solve(wanted, target, problem.num_equalities, prox=prox, guess=size * multipliers)
 
     plain = proximal(size, 0.0, state.multipliers)
     multipliers, along = plain.multipliers / size, plain.step - normal

@@ -12,17 +12,17 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcon._arrays import concatenate, dot, is_double, largest, scatter_pattern, select, when
+from jaxcon._arrays import concatenate, dot, is_double, jitter, largest, select, when
 from jaxcon._linalg.jacobian import Rows
 from jaxcon._linalg.matrix import product
 from jaxcon._problem.flat import FlatProblem
-from jaxcon._problem.optimality import residuals
+from jaxcon._problem.optimality import KKTPoint
 from jaxcon._problem.status import Status, has
 from jaxcon._problem.traced import Traced
 from jaxcon._programs.operations import primitives
 from jaxcon._programs.program import Program
 from jaxcon._programs.table import MAY_HIDE_A_KINK
-from jaxcon._solvers.driver import SolverState
+from jaxcon._solvers.driver import Report, SolverState
 from jaxcon._solvers.nonsmooth.stages import least_sizes
 from jaxcon._solvers.primal_dual.solver import PrimalDual
 from jaxcon._steps.projection import project
@@ -71,12 +71,11 @@ def advance(
         x, (own, watch) = state.iterate, state.method
         multipliers, gradient, change, is_kink = _mix(problem, x, state)
         rows, forces = problem.forces(x, multipliers)
-        mixed = gradient + change
-        found = residuals(problem, x, multipliers, rows, mixed, mixed + forces, state.best.units)
-        best = state.best._replace(x=x, multipliers=multipliers, residuals=found, rounding=0 * x)
+        at = KKTPoint(x, multipliers, rows, gradient + change, gradient + change + forces)
+        best = Report.of(problem, at, state.best.units)
         method, status = (own, watch._replace(change=change)), jnp.int32(Status.CONVERGED)
         passed = state._replace(best=best, status=status, method=method)
-        return select(is_kink & (found.error <= tolerance.accept), passed, state)
+        return select(is_kink & (best.residuals.error <= tolerance.accept), passed, state)
 
     return when(jammed, test, state._replace(method=(state.method, watch)))
 
@@ -86,7 +85,7 @@ def _mix(problem: FlatProblem, x: Array, state: SolverState) -> tuple[Array, Arr
     sizes = jnp.maximum(jnp.abs(x), least_sizes(problem, state.best.units))
     radii, count = _RADIUS[0 if is_double(x) else 1] * sizes, _SAMPLES_PER_VARIABLE * len(x)
     seeds = jnp.arange(count + _MORE_SAMPLES, dtype=x.dtype)[:, None]
-    moves = radii * scatter_pattern(x, seeds)
+    moves = radii * jitter(x, seeds)
     points = problem.clip(jnp.vstack([x, x + moves, x - moves]))
     values, gradients = lax.map(problem.objective_and_gradient, points)
 

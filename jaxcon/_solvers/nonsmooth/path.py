@@ -12,7 +12,7 @@ from jax import Array
 from jaxcon._arrays import all_finite, epsilon, largest, select, when
 from jaxcon._linalg.matrix import absolute
 from jaxcon._problem.flat import Expansion, FlatProblem, huge
-from jaxcon._problem.optimality import GRADIENT_ROUNDING, Tolerance, residuals
+from jaxcon._problem.optimality import GRADIENT_ROUNDING, KKTPoint, Tolerance
 from jaxcon._problem.scaling import Units
 from jaxcon._problem.status import Status, first_of, has
 from jaxcon._solvers.driver import Budget, Report, WarmStart
@@ -74,7 +74,7 @@ class Path(NamedTuple):
             given = memory, x, state.multipliers, sub.units, anew
             point, memory = quasi_newton.with_model(problem, point, *given)
         newton = sub.direction(problem, x, point, state.last_shift, live)
-        report = self._report(problem, state, point, newton, point.constraints)
+        report = self._report(problem, state, point, newton)
         enough = (_CENTRED if self.has_hessian else _CENTRED_BY_MODEL) * sub.barrier
         enough = jnp.maximum(enough, epsilon(x) * self.has_hessian)  # Below that it is rounding.
         centred = live & (newton.decrement <= enough) & (newton.shift <= _MOST_SHIFT)
@@ -84,7 +84,7 @@ class Path(NamedTuple):
 
         def change(stage: Stage) -> Stage:
             answer = stage.answer(problem, x, x + newton.x, point.objective, newton.multipliers)
-            own = self._report(problem, state, point, newton, answer.rows)
+            own = self._report(problem, state, point._replace(constraints=answer.rows), newton)
             following = stage.following(problem, answer, own, x + newton.x, self.tolerance)
             stage = select(fresh, stage.enlarged(problem, point, self.reached), stage)
             return select(solved, following, stage).rescaled(problem, x)
@@ -124,18 +124,11 @@ class Path(NamedTuple):
         return stepped, report._replace(status=status)
 
     def _report(
-        self,
-        problem: FlatProblem,
-        state: PathState,
-        point: Expansion,
-        newton: Direction,
-        rows: Array,
+        self, problem: FlatProblem, state: PathState, point: Expansion, newton: Direction
     ) -> Report:
         x, multipliers, sizes = state.x, newton.multipliers, state.stage.subproblem.units.variables
         curvature = absolute(point.hessian, finite=True).matvec(sizes)
         rounding = GRADIENT_ROUNDING * epsilon(x) * curvature * float(self.has_hessian)
         gradients = point.gradient, point.gradient + point.jacobian.rmatvec(multipliers)
-        measured = residuals(problem, x, multipliers, rows, *gradients, self.units, rounding)
-        return Report.unmeasured(problem, x)._replace(
-            multipliers=multipliers, residuals=measured, units=self.units, rounding=rounding
-        )
+        at = KKTPoint(x, multipliers, point.constraints, *gradients)
+        return Report.of(problem, at, self.units, rounding)

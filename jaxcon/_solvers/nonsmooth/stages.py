@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcon._arrays import epsilon, is_double, largest, scatter_pattern, select, stack
+from jaxcon._arrays import epsilon, is_double, jitter, largest, select, stack
 from jaxcon._problem.flat import Expansion, FlatProblem
 from jaxcon._problem.optimality import Tolerance
 from jaxcon._problem.scaling import Units, natural_units
@@ -96,7 +96,7 @@ class Stage(NamedTuple):
         least = least_sizes(problem, units)
         sizes = jnp.maximum(jnp.abs(problem.start), least)
         margin = _OFFSET * jnp.minimum(sizes, problem.upper - problem.lower)
-        x = problem.start + margin * scatter_pattern(sizes)
+        x = problem.start + margin * jitter(sizes)
         x = jnp.clip(x, problem.lower + margin, problem.upper - margin)
         zero, rows, widths = problem.zeros(), problem.zeros(problem.num_rows), no_widths(problem)
         return cls(

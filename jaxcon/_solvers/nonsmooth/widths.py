@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcon._arrays import Scalar, concatenate, dot, finite_or, ratio, scatter_pattern, varying_like
+from jaxcon._arrays import Scalar, concatenate, dot, finite_or, jitter, ratio, varying_like
 from jaxcon._problem.flat import FlatProblem
 from jaxcon._problem.traced import Traced
 from jaxcon._programs.passes.smoothing import Reading
@@ -91,7 +91,7 @@ def survey(
         least = finite_or(jnp.min(scales, where=scales > 0, initial=jnp.inf), 1.0)
         return jnp.where(scales > 0, scales, least)
 
-    patterns = jnp.stack([scatter_pattern(x, float(seed)) for seed in range(_NUM_DIRECTIONS)])
+    patterns = jnp.stack([jitter(x, float(seed)) for seed in range(_NUM_DIRECTIONS)])
     moves = _MOVE * sizes * jnp.vstack([patterns, -patterns])
     moved = jnp.where(problem.clip(x + moves) == x + moves, x + moves, problem.clip(x - moves))
     behind = [] if previous is None else [previous, (previous + x) / 2]

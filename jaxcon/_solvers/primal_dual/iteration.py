@@ -11,22 +11,14 @@ from jaxcon._problem import componentwise
 from jaxcon._problem.flat import Expansion, FlatProblem
 from jaxcon._problem.scaling import in_units, natural_units, probe_curvatures
 from jaxcon._programs.passes.affine import is_affine
-from jaxcon._solvers.driver import Budget, Report
-from jaxcon._solvers.primal_dual import measurement, quasi_newton, supervision
+from jaxcon._solvers.driver import Report
+from jaxcon._solvers.primal_dual import measurement, quasi_newton, steering, supervision
 from jaxcon._solvers.primal_dual.measurement import Measurement
 from jaxcon._solvers.primal_dual.opening import open_attempt
 from jaxcon._solvers.primal_dual.search import Acceptance, search
 from jaxcon._solvers.primal_dual.state import PrimalDualState, Scaled, Settings
 from jaxcon._solvers.primal_dual.subproblem import Subproblem, off_saddle, predict, refined
 from jaxcon._solvers.primal_dual.trust_region import TrustRegion, size_of_terms
-from jaxcon._solvers.primal_dual.weights import (
-    before_step,
-    dual_residual,
-    is_blocked,
-    next_barrier,
-    next_damping,
-    steered_penalty,
-)
 
 # After this many iterations without progress, a nonconvex step overshoots the slacks' tangents.
 _CRAWLING = 5
@@ -46,10 +38,8 @@ class Step(NamedTuple):
 
 def next_expansion(problem: FlatProblem, state: PrimalDualState) -> tuple[Array, Array]:
     """The x and the multipliers at which the next iteration needs derivatives."""
-    multipliers = Scaled(problem, state.units).user_multipliers(
-        state.iterate, state.weights.barrier
-    )
-    return state.iterate.x * state.units.variables, multipliers
+    view, x = Scaled(problem, state.units), state.iterate.x * state.units.variables
+    return x, view.user_multipliers(state.iterate, state.weights.barrier)
 
 
 def with_curvature(
@@ -62,11 +52,7 @@ def with_curvature(
 
 
 def advance(
-    problem: FlatProblem,
-    state: PrimalDualState,
-    point: Expansion,
-    budget: Budget,
-    settings: Settings,
+    problem: FlatProblem, state: PrimalDualState, point: Expansion, live: Array, settings: Settings
 ) -> tuple[PrimalDualState, Report, Array]:
     """Measure the iterate, take a Newton step from it, and decide whether to stop or restart.
 
@@ -87,17 +73,12 @@ def advance(
             curvatures = point.hessian.diagonal()
         else:
             curvatures = probe_curvatures(problem, x, point.gradient)
-        units = natural_units(
-            problem,
-            x,
-            point,
-            curvatures,
-            supervision.distrusts_units(view, state.attempt, settings),
-        )
-        return open_attempt(problem, state, point, units, warm, settings)
+        thorough = supervision.distrusts_units(view, state, settings)
+        units = natural_units(problem, x, point, curvatures, thorough)
+        return open_attempt(Scaled(problem, units), state, point, warm, settings)
 
-    state = when(fresh & budget.live, reopen, state)
-    measured = measurement.measure(problem, state, point, x, multipliers, tolerance, budget.live)
+    state = when(fresh & live, reopen, state)
+    measured = measurement.measure(problem, state, point, x, multipliers, tolerance, live)
     # Rows such as a·b ≤ 0 leave no interior, and a barrier drives their multipliers to infinity. So
     # after a stall, inequalities are relaxed by the barrier, as in Raghunathan and Biegler (2005).
     view = Scaled(problem, state.units, jnp.where(state.attempt.is_first, 0, state.weights.barrier))
@@ -105,11 +86,10 @@ def advance(
     point = point._replace(constraints=view.relaxed(point.constraints))
     finite = all_finite(point.objective, point.gradient, point.constraints, point.jacobian)
     pushed = fresh & jnp.any(state.iterate.x * state.units.variables != x)
-    pushed |= fresh & (
-        state.model is not None and state.region is None
-    )  # The first model was in the old units.
+    # The first model was in the old units.
+    pushed |= fresh & (state.model is not None and state.region is None)
 
-    moving = budget.live & finite & ~pushed
+    moving = live & finite & ~pushed
     step = _newton_step(view, point, state, settings, measured, moving)
     in_norm = measured.report.residuals
     report = measured.report._replace(
@@ -139,9 +119,9 @@ def _newton_step(
 ) -> Step:
     iterate, attempt = state.iterate, state.attempt
     problem, tolerance = view.problem, settings.tolerance
-    floors = measurement.floors(view, point, state, tolerance, measured)
-    unbalanced = dual_residual(view, point, iterate, state.weights.barrier)
-    weights, changed = before_step(view, point, iterate, unbalanced, state.weights, floors)
+    floors = measurement.floors(point, state, tolerance, measured)
+    unbalanced = steering.dual_residual(view, point, iterate, state.weights.barrier)
+    weights, changed = steering.before_step(view, point, state, unbalanced, floors)
     bold = attempt.is_first & settings.adaptive
     # With affine equalities alone, the first Newton step needs no regularisation.
     plain = 0 < problem.num_rows == problem.num_equalities and is_affine(problem.rows.program)
@@ -188,16 +168,15 @@ def _newton_step(
         bend = region.bend(sub, factor, newton)
     acceptance = Acceptance(sub, direction, earlier, variation)
     searches, crawls = live & (saddle | ~converged), ~convex & (attempt.idle >= _CRAWLING)
-    outcome = search(sub, factor, direction, bend, acceptance, searches, crawls)
+    outcome = search(acceptance, factor, bend, searches, crawls)
     outcome = outcome._replace(cut=jnp.where(saddle, 1, outcome.cut))
     feasible = measured.report.residuals.infeasibility <= tolerance.accept
-    weights = sub.weights._replace(
-        barrier=next_barrier(sub, outcome, floors.barrier, feasible),
-        penalty=steered_penalty(sub, newton, outcome, unbalanced, floors.violation, bold, convex),
-    )
+    barrier = steering.next_barrier(sub, outcome, floors.barrier, feasible)
+    penalty = steering.next_penalty(sub, newton, outcome, unbalanced, floors, bold, convex)
+    weights = sub.weights._replace(barrier=barrier, penalty=penalty)
     if region is None:
         weights = weights._replace(
-            damping=next_damping(weights.damping, newton, outcome),
+            damping=steering.next_damping(weights.damping, newton, outcome),
             last_shift=jnp.where(tries > 1, shift, weights.last_shift),
         )
     else:
@@ -205,4 +184,6 @@ def _newton_step(
     stepped = state._replace(iterate=outcome.iterate, weights=weights, filter=outcome.filter)
     unsolved = live & ~all_finite(newton.x) & (settings.linear_solver is not None)
     taken = outcome.accepted
-    return Step(stepped, error, converged, taken, saddle & taken, unsolved, is_blocked(outcome))
+    return Step(
+        stepped, error, converged, taken, saddle & taken, unsolved, steering.is_blocked(outcome)
+    )

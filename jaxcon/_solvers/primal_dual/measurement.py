@@ -12,11 +12,11 @@ from jaxcon._linalg.cholesky import DIAGONAL_ULPS
 from jaxcon._linalg.matrix import absolute
 from jaxcon._problem import componentwise
 from jaxcon._problem.flat import Expansion, FlatProblem
-from jaxcon._problem.optimality import GRADIENT_ROUNDING, Tolerance, residuals
+from jaxcon._problem.optimality import GRADIENT_ROUNDING, KKTPoint, Tolerance
 from jaxcon._solvers.driver import Report
 from jaxcon._solvers.primal_dual.state import TILT, PrimalDualState, Scaled
+from jaxcon._solvers.primal_dual.steering import SOLVED, Floors
 from jaxcon._solvers.primal_dual.subproblem import Subproblem
-from jaxcon._solvers.primal_dual.weights import SOLVED, Floors
 
 # Multipliers have run away when they are this many times the gradient. This late in an
 # attempt, they are taken not to exist.
@@ -57,39 +57,24 @@ def measure(
     rounding = jnp.where(runaway, 0, rounding)  # Huge multipliers inflate this allowance.
 
     unbalanced = point.gradient + point.jacobian.rmatvec(multipliers)
-    measured = residuals(
-        problem,
-        x,
-        multipliers,
-        point.constraints,
-        point.gradient,
-        unbalanced,
-        state.units,
-        rounding,
-    )
-    measured = measured._replace(stationarity=measured.stationarity + 0 * point.objective)
+    at = KKTPoint(x, multipliers, point.constraints, point.gradient, unbalanced)
+    report = Report.of(problem, at, units, rounding)
+    stationarity = report.residuals.stationarity + 0 * point.objective
+    report = report._replace(residuals=report.residuals._replace(stationarity=stationarity))
 
     def backward_error(_: tuple[Array, Array]) -> tuple[Array, Array]:
         own = sizes
         if state.model is not None:  # The model knows nothing of directions that it has not tried.
             gradient_at = functools.partial(problem.lagrangian_gradient, multipliers=multipliers)
-            own = componentwise.sizes_from_probes(
-                problem, x, point.gradient, gradient_at, state.units
-            )
-        parts = point.constraints, point.gradient, point.jacobian
-        rows, dual = componentwise.backward_error(problem, x, multipliers, *parts, own, tolerance)
+            own = componentwise.sizes_from_probes(problem, at, gradient_at, units)
+        rows, dual = componentwise.backward_error(problem, at, point.jacobian, own, tolerance)
         # Forces so large that their rounding alone exceeds the tolerance prove no balance.
         force = largest(absolute(point.jacobian, finite=True).rmatvec(jnp.abs(multipliers)))
         noise = float(np.finfo(float).eps) * force / jnp.maximum(1, largest(point.gradient))
         return rows, jnp.where(noise > tolerance.accept, jnp.maximum(dual, 1), dual)
 
-    near = live & (measured.error <= tolerance.accept)
-    report = Report.unmeasured(problem, x)._replace(
-        multipliers=multipliers, residuals=measured, units=state.units, rounding=rounding
-    )
-    return Measurement(
-        report, sizes, runaway, *when(near, backward_error, (problem.zeros() + jnp.inf,) * 2)
-    )
+    near, unknown = live & (report.residuals.error <= tolerance.accept), problem.zeros() + jnp.inf
+    return Measurement(report, sizes, runaway, *when(near, backward_error, (unknown, unknown)))
 
 
 def slope_left(sub: Subproblem, step: Array, shift: Array) -> Array:
@@ -105,11 +90,7 @@ def slope_left(sub: Subproblem, step: Array, shift: Array) -> Array:
 
 
 def floors(
-    view: Scaled,
-    point: Expansion,
-    state: PrimalDualState,
-    tolerance: Tolerance,
-    measured: Measurement,
+    point: Expansion, state: PrimalDualState, tolerance: Tolerance, measured: Measurement
 ) -> Floors:
     units, report = state.units, measured.report
     gradient_scale = largest(point.gradient)

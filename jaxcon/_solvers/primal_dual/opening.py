@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcon._arrays import finite_or, largest, norm, select
+from jaxcon._arrays import finite_or, largest, norm
 from jaxcon._problem.flat import Expansion, FlatProblem
 from jaxcon._problem.scaling import Units, in_units
 from jaxcon._solvers.driver import WarmStart
@@ -77,15 +77,10 @@ def _first_region(problem: FlatProblem, model: BfgsModel | None) -> Region:
 
 
 def open_attempt(
-    problem: FlatProblem,
-    state: PrimalDualState,
-    point: Expansion,
-    units: Units,
-    warm: Array,
-    settings: Settings,
+    view: Scaled, state: PrimalDualState, point: Expansion, warm: Array, settings: Settings
 ) -> PrimalDualState:
-    """The state in new units, strictly inside the bounds. `warm` keeps its multipliers."""
-    old, view = Scaled(problem, state.units), Scaled(problem, units)
+    """The state in the view's units, strictly inside the bounds. `warm` keeps its multipliers."""
+    problem, units, old = view.problem, view.units, Scaled(view.problem, state.units)
     x = state.iterate.x * state.units.variables / units.variables
     point = in_units(problem, point, units)
     multipliers = old.user_multipliers(state.iterate) * units.rows / units.objective
@@ -116,30 +111,23 @@ def open_attempt(
         jnp.minimum(jnp.maximum(1, jnp.abs(view.upper)), width),
         problem.zeros(view.num_slacks) + 1,
     )
-    margin = jnp.where(
-        warm, jnp.minimum(margin, barrier / jnp.maximum(duals, barrier**0.5)), margin
-    )
+    centred = barrier / jnp.maximum(duals, barrier**0.5)
+    margin = jnp.where(warm, jnp.minimum(margin, centred), margin)
     given = view.join(x - view.lower, view.upper - x, problem.zeros(view.num_slacks))
     margin = jnp.where(unfelt & (given > _PUSH * margin), jnp.minimum(margin, given), margin)
     above_lower, below_upper, least_slack = view.split(view.masked(margin))
     inside = jnp.clip(x, view.lower + above_lower, view.upper - below_upper)
-    constraints = finite_or(
-        point.constraints + finite_or(point.jacobian.matvec(inside - x), 0.0), 0.0
-    )
+    change = finite_or(point.jacobian.matvec(inside - x), 0.0)
+    constraints = finite_or(point.constraints + change, 0.0)
     slacks = jnp.maximum(-view.inequalities(constraints), least_slack)
     gaps = view.join(inside - view.lower, view.upper - inside, slacks)
     gaps = view.masked(jnp.maximum(gaps, margin), 1.0)
     cold_duals = jnp.where(unfelt, barrier / gaps, jnp.minimum(dual, _MOST_PRODUCT / gaps))
 
     zero = problem.zeros()
-    iterate = select(
-        warm,
-        Iterate(
-            inside, multipliers[: problem.num_equalities], gaps, jnp.maximum(duals, barrier / gaps)
-        ),
-        Iterate(inside, problem.zeros(problem.num_equalities), gaps, cold_duals),
-    )
-    iterate = iterate._replace(duals=view.masked(iterate.duals))
+    duals = view.masked(jnp.where(warm, jnp.maximum(duals, barrier / gaps), cold_duals))
+    equalities = jnp.where(warm, multipliers[: problem.num_equalities], 0)
+    iterate = Iterate(inside, equalities, gaps, duals)
     damping = jnp.where(warm, 0, zero + _FIRST_DAMPING * (view.num_slacks > 0))
     empty = jnp.full_like(state.filter.violations, jnp.inf)
     ceiling = _CEILING * jnp.maximum(1, norm(constraints + view.pad(slacks)))

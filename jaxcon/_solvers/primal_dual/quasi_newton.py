@@ -25,14 +25,8 @@ class BfgsModel(NamedTuple):
 
 
 def blank_memory(problem: FlatProblem) -> BfgsModel:
-    n, m = problem.size, problem.num_rows
-    return BfgsModel(
-        problem.zeros(n, n),
-        problem.start,
-        problem.zeros(n),
-        Dense(problem.zeros(m, n)),
-        jnp.int32(0),
-    )
+    n, m, zeros = problem.size, problem.num_rows, problem.zeros
+    return BfgsModel(zeros(n, n), problem.start, zeros(n), Dense(zeros(m, n)), jnp.int32(0))
 
 
 def with_model(
@@ -57,18 +51,15 @@ def with_model(
     # The first pair sets the size of the initial model.
     size = ratio(norm(change * units.variables), norm(step / units.variables))
     size = jnp.where(fresh | (size <= 0), units.objective, size)
-    first = (
-        jnp.diag(size / units.variables**2) if problem.squares is None else point.hessian.dense()
-    )
+    first = point.hessian.dense() if problem.squares else jnp.diag(size / units.variables**2)
     model = jnp.where(fresh | (memory.updates == 0), first, memory.hessian)
     image = Dense(model).matvec(step)
     modelled, measured = dot(step, image), dot(step, change)
     least = _LEAST_CURVATURE * modelled
     blend = jnp.where(measured < least, ratio(modelled - least, modelled - measured), 1)
     change = blend * change + (1 - blend) * image
-    updated = (
-        model - jnp.outer(image, image / modelled) + jnp.outer(change, change / dot(step, change))
-    )
+    updated = model - jnp.outer(image, image / modelled)
+    updated += jnp.outer(change, change / dot(step, change))
     usable = ~fresh & (modelled > 0) & all_finite(updated)
     model = jnp.where(usable, updated, model)
     updates = jnp.where(fresh, 0, memory.updates + usable.astype(jnp.int32))

@@ -52,7 +52,7 @@ class Acceptance:
     def __init__(
         self, sub: Subproblem, direction: Direction, earlier: Filter, variation: Array
     ) -> None:
-        self.sub, self.earlier, start = sub, earlier, sub.iterate
+        self.sub, self.direction, self.earlier, start = sub, direction, earlier, sub.iterate
         self.objective = sub.barrier_objective(sub.point.objective, start.x, start.gaps)
         self.merit = self.objective + sub.penalty_terms(sub.residual)
         self.objective_slope, self.merit_slope = sub.slopes(direction)
@@ -90,9 +90,7 @@ class Acceptance:
         start, point = self.sub.iterate.x, self.sub.point
         step, rise = x - start, objective - point.objective
         first, second = dot(point.gradient, step), dot(step, point.hessian.matvec(step)) / 2
-        unforeseen = jnp.abs(rise - first - second) > _MODEL_ERROR * (
-            jnp.abs(first) + jnp.abs(second)
-        )
+        unforeseen = abs(rise - first - second) > _MODEL_ERROR * (abs(first) + abs(second))
         is_long = jnp.any(jnp.abs(step) > jnp.maximum(jnp.abs(start), 1))
         return (self.sub.violation < _NEARLY_FEASIBLE) & is_long & (rise > 0) & unforeseen
 
@@ -140,14 +138,9 @@ class Outcome(NamedTuple):
 
 
 def search(
-    sub: Subproblem,
-    factor: PyTree,
-    newton: Direction,
-    bend: Bend | None,
-    acceptance: Acceptance,
-    live: Array,
-    overshoots: Array,
+    acceptance: Acceptance, factor: PyTree, bend: Bend | None, live: Array, overshoots: Array
 ) -> Outcome:
+    sub, newton = acceptance.sub, acceptance.direction
     view, start = sub.view, sub.iterate
 
     def longest(direction: Direction) -> Array:
@@ -238,13 +231,8 @@ def _move(
         jnp.where(view.upper - x > _MEASURABLE_GAP * ulp, view.upper - x, upper),
         reset,
     )
-    return (
-        x,
-        view.masked(gaps, 1.0),
-        objective,
-        constraints + view.pad(slacks),
-        constraints + view.pad(reset),
-    )
+    before, after = (constraints + view.pad(own) for own in (slacks, reset))
+    return x, view.masked(gaps, 1.0), objective, before, after
 
 
 def _with_duals(sub: Subproblem, trial: Trial) -> Iterate:

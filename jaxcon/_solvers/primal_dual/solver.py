@@ -98,7 +98,7 @@ class PrimalDual(Solver):
         settings = Settings(
             self._tolerance(problem), self.restarts, barrier, adaptive, self._lineax
         )
-        return iteration.advance(problem, state, point, budget, settings)
+        return iteration.advance(problem, state, point, budget.live, settings)
 
 
 class PaperPrimalDual(SPDOPT, PrimalDual):  # type: ignore[misc]

@@ -7,18 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcon._arrays import (
-    PyTree,
-    Scalar,
-    dot,
-    epsilon,
-    is_double,
-    largest,
-    norm,
-    ratio,
-    scatter_pattern,
-    while_loop,
-)
+from jaxcon._arrays import PyTree, Scalar, dot, epsilon, jitter, largest, norm, ratio, while_loop
 from jaxcon._linalg.kkt import kkt_system
 from jaxcon._problem.flat import Expansion
 from jaxcon._solvers.primal_dual.state import PENALTY, TILT, Iterate, Scaled, Settings, Weights
@@ -73,7 +62,7 @@ def _regularisation_range(
     """A penalty that has had to grow lowers the least: the rows are then ill-conditioned."""
     least = view.by_precision(_LEAST_REGULARISATION) * jnp.minimum(1, PENALTY / penalty)
     least *= jnp.maximum(1, largest(x) / _FAR)
-    if not is_double(x):
+    if x.dtype == jnp.float32:
         least *= jnp.maximum(1, jnp.sum(point.jacobian.entries**2) / (len(x) * _GRAM_DIAGONAL))
     return least, jnp.maximum(least, _MOST_REGULARISATION)
 
@@ -110,9 +99,8 @@ class Subproblem:
         self.flat = view.by_precision(_FLAT) / jnp.maximum(1, largest(iterate.x))
         compliance = 1 / self.slack_stiffness
         if view.problem.storage == "sparse":
-            compliance = jnp.maximum(
-                compliance, jnp.minimum(_LEAST_COMPLIANCE, _RELAXATION[0] * low)
-            )
+            least = jnp.minimum(_LEAST_COMPLIANCE, _RELAXATION[0] * low)
+            compliance = jnp.maximum(compliance, least)
         self.system = kkt_system(
             point.hessian,
             point.jacobian,
@@ -270,12 +258,8 @@ def _least_curvature(
         size = norm(image)
         return left - 1, image / size, dy / size, dot(vector - shift * image, image) / size**2
 
-    seed = jnp.where(sub.view.movable, scatter_pattern(sub.iterate.x), 0)
-    start = (
-        jnp.where(wanted, jnp.int32(_INVERSE_ITERATIONS), 0),
-        seed,
-        zeros,
-        sub.view.problem.zeros(),
-    )
+    seed = jnp.where(sub.view.movable, jitter(sub.iterate.x), 0)
+    rounds = jnp.where(wanted, jnp.int32(_INVERSE_ITERATIONS), 0)
+    start = rounds, seed, zeros, sub.view.problem.zeros()
     _, dx, dy, curvature = while_loop(lambda carry: carry[0] > 0, iterate, start)
     return sub.with_gaps(dx, dy)._replace(multipliers=zeros), curvature

@@ -8,24 +8,18 @@ scattered copy of the start.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcon._arrays import largest, norm, ratio, scatter_pattern, select, stack, when
+from jaxcon._arrays import jitter, largest, norm, ratio, select, stack, when
 from jaxcon._problem.flat import Expansion, huge
 from jaxcon._problem.optimality import is_far, is_progress
 from jaxcon._problem.status import Status, first_of, has
 from jaxcon._programs.passes.affine import is_affine
 from jaxcon._solvers.driver import Report
-from jaxcon._solvers.primal_dual.state import (
-    Attempt,
-    Iterate,
-    PrimalDualState,
-    Scaled,
-    Settings,
-    turn,
-)
-from jaxcon._solvers.primal_dual.weights import most_penalty
+from jaxcon._solvers.primal_dual.state import PrimalDualState, Scaled, Settings, turn
+from jaxcon._solvers.primal_dual.steering import most_penalty
 
 # Iterations without progress that end an attempt: in general, and once a point is acceptable.
 _PATIENCE, _POLISHING = 80, 6
@@ -51,15 +45,15 @@ class Events(NamedTuple):
     unresolved: Array  # The residuals are small in norm, but not relative to each component.
 
 
-def distrusts_units(view: Scaled, attempt: Attempt, settings: Settings) -> Array:
+def distrusts_units(view: Scaled, state: PrimalDualState, settings: Settings) -> Array:
     """Whether the next attempt ignores the user's units: after a feasible stall, and in turns.
 
     With no rows, or in a fit, it always does. Only rows are hard to size from one point.
     """
     if not view.problem.num_rows or view.problem.squares is not None:
         return jnp.asarray(True)
-    stalled = attempt.mark[0] <= _NEARLY_FEASIBLE * settings.tolerance.accept
-    number = turn(view, attempt.restarts, settings)
+    stalled = state.attempt.mark[0] <= _NEARLY_FEASIBLE * settings.tolerance.accept
+    number = turn(view, state.attempt.restarts, settings)
     return stalled | ((number > 0) & (number % 2 == 0))
 
 
@@ -81,18 +75,12 @@ def supervise(
     refining = events.unresolved & (refining | (violation < attempt.least_violation / 2))
     closer = violation < attempt.least_violation
     stationary = ~feasible & _violation_is_stationary(view, point, measured)
+    advances = progress | (refining & (attempt.record > tolerance.accept)) | events.escaping
+    record = jnp.where(progress, error, attempt.record)
     attempt = attempt._replace(
         age=attempt.age + 1,
-        idle=jnp.where(
-            progress | (refining & (attempt.record > tolerance.accept)) | events.escaping,
-            0,
-            attempt.idle + 1,
-        ),
-        record=jnp.where(
-            events.escaping | (attempt.age == 0),
-            jnp.inf,
-            jnp.where(progress, error, attempt.record),
-        ),
+        idle=jnp.where(advances, 0, attempt.idle + 1),
+        record=jnp.where(events.escaping | (attempt.age == 0), jnp.inf, record),
         failures=jnp.where(events.failed, attempt.failures + 1, 0),
         stuck=jnp.where(stationary, attempt.stuck + 1, 0),
         escapes=attempt.escapes + events.escaping.astype(jnp.int32),
@@ -107,9 +95,8 @@ def supervise(
     objective = point.objective * view.units.objective
     mark = stack([jnp.maximum(violation, _NEARLY_FEASIBLE * tolerance.accept), objective])
     lower = mark[1] < attempt.mark[1] - _OBJECTIVE_GAIN * jnp.abs(mark[1])
-    gained = (mark[0] < attempt.mark[0] / 2) | (
-        lower & (mark[0] <= _VIOLATION_LOSS * attempt.mark[0])
-    )
+    lower &= mark[0] <= _VIOLATION_LOSS * attempt.mark[0]
+    gained = lower | (mark[0] < attempt.mark[0] / 2)
     abandon = stuck | ~events.finite | (halted & ~gained)
     # No other start can mend affine rows, and a warm one is wanted for a prompt answer.
     final = stuck & (jnp.any(problem.start != problem.x0) | is_affine(problem.rows.program))
@@ -136,15 +123,13 @@ def supervise(
         count = turn(view, attempt.restarts + 1, settings).astype(size.dtype)
         spread = jnp.maximum(jnp.abs(problem.start), view.units.variables)
         spread = jnp.minimum(_FIRST_SPREAD * count**2 * spread, (problem.upper - problem.lower) / 2)
-        moved = problem.start + spread * scatter_pattern(problem.start, count)
+        moved = problem.start + spread * jitter(problem.start, count)
         return problem.clip(moved) / view.units.variables
 
     x = when(abandon, scattered, stepped.iterate.x)
     old, zero = stepped.iterate, jnp.int32(0)
     restarted = stepped._replace(
-        iterate=Iterate(
-            x, jnp.zeros_like(old.equality_multipliers), old.gaps, jnp.zeros_like(old.duals)
-        ),
+        iterate=jax.tree.map(jnp.zeros_like, old)._replace(x=x, gaps=old.gaps),
         attempt=attempt._replace(
             age=zero,
             idle=zero,

@@ -54,19 +54,14 @@ class TrustRegion:
 
     def __init__(self, earlier: Region, sub: Subproblem) -> None:
         x, start = sub.iterate.x, sub.view.problem.x0 / sub.view.units.variables
-        curvatures = jnp.maximum(
-            _FADING * earlier.curvatures, jnp.abs(sub.point.hessian.diagonal())
-        )
+        curvatures = jnp.maximum(_FADING * earlier.curvatures, abs(sub.point.hessian.diagonal()))
         curvatures = jnp.where(curvatures > 0, curvatures, 1)
         extent = jnp.sqrt(dot(curvatures * x, x))
         first = jnp.maximum(extent, jnp.sqrt(2 * sub.point.objective))
         radius = jnp.where(earlier.radius > 0, earlier.radius, first)
-        sizes = jnp.where(
-            start == 0, jnp.inf, jnp.maximum(jnp.abs(x), _LEAST_SIZE * jnp.abs(start))
-        )
-        self.scales = jnp.maximum(
-            curvatures, (jnp.minimum(radius, extent) / (_OWN_SHARE * sizes)) ** 2
-        )
+        sizes = jnp.where(start == 0, jnp.inf, jnp.maximum(abs(x), _LEAST_SIZE * abs(start)))
+        least = (jnp.minimum(radius, extent) / (_OWN_SHARE * sizes)) ** 2
+        self.scales = jnp.maximum(curvatures, least)
         self.region, self.extent = earlier._replace(radius=radius, curvatures=curvatures), extent
 
     def _length(self, step: Array) -> Array:
@@ -116,9 +111,8 @@ class TrustRegion:
         error = squares.slopes(residuals) * (squares.present(ahead) - residuals - push(ahead - x))
         force = jax.linear_transpose(push, x)(varying_like(error, residuals))[0]
         force = jnp.where(sub.view.movable, force * units.variables / units.objective, 0)
-        bend = sub.with_gaps(
-            *sub.system.solve(factor, -force / room**2, jnp.zeros_like(sub.residual))
-        )
+        step = sub.system.solve(factor, -force / room**2, jnp.zeros_like(sub.residual))
+        bend = sub.with_gaps(*step)
         longest = _MOST_BEND * self._length(newton.x) / self._length(bend.x)
         helps = ~self.region.exact & (longest >= _SHORTEST * room)
         return Bend(

@@ -10,16 +10,18 @@ from jaxcon._arrays import all_finite, concatenate, dot, largest, norm, ratio, w
 from jaxcon._linalg.jacobian import Rows, least_shift, solved_by
 from jaxcon._problem.box import clip
 from jaxcon._problem.flat import FlatProblem
+from jaxcon._problem.optimality import KKTPoint
 from jaxcon._problem.options import check_choice, check_tol
 from jaxcon._problem.oracle import estimate_gradient, stream
 from jaxcon._problem.status import Status, first_of
 from jaxcon._solvers.driver import Budget, Report, WarmStart
-from jaxcon._solvers.first_order import GivenSolver, check_solves, move, plain_report
+from jaxcon._solvers.first_order import GivenSolver, check_solves, move
 from jaxcon._solvers.solver import PublishedMethod, constant
 from jaxcon._steps.adagrad import adagrad_size
 from jaxcon._steps.lengths import backtrack
+from jaxcon._steps.linearization import linear_program
 from jaxcon._steps.normal import backtracked, gauss_newton
-from jaxcon._steps.projection import linear_program, project
+from jaxcon._steps.projection import project
 from jaxcon._steps.switching import Tangential, combine, projection_step
 
 VARIANTS = ("projection", "lp", "scaled")
@@ -131,7 +133,8 @@ class ADIC(PublishedMethod):
         step = point.box(taken.step)  # Each step respects the bounds, but their sum need not.
 
         in_x = lagrangian_gradient[: problem.size]
-        report = plain_report(problem, state.x, multipliers, point.constraints, gradient, in_x)
+        at = KKTPoint(state.x, multipliers, point.constraints, gradient, in_x)
+        report = Report.of(problem, at)
         loose = tol**0.5  # χ_N is quadratic in the violation, so it resolves only this much.
         if self._published:  # By weak duality, this bounds χ_T from above.
             critical = point.criticality(lagrangian_gradient) <= tol
@@ -142,12 +145,8 @@ class ADIC(PublishedMethod):
             flat = primal <= tol * norm(point.residual) ** 2
             infeasible = (report.residuals.violation > tol) & flat & (tangential.measure <= loose)
         endings = (converged, Status.CONVERGED), (infeasible, Status.INFEASIBLE)
-        report = report._replace(
-            status=first_of((~finite, Status.NON_FINITE), *endings),
-            samples=jnp.int32(1 + (problem.oracle is not None)),
-            tangential=taken.tangential,
-            normal=takes_normal,
-        )
+        status = first_of((~finite, Status.NON_FINITE), *endings)
+        report = report._replace(status=status, tangential=taken.tangential, normal=takes_normal)
         following = ADICState(*point.moved(step), multipliers, taken.accumulator)
         return following, check_solves(problem, solver, report, finite, step)
 

@@ -8,11 +8,12 @@ from jax import Array
 
 from jaxcon._arrays import PyTree, all_finite, norm
 from jaxcon._problem.flat import FlatProblem
+from jaxcon._problem.optimality import KKTPoint
 from jaxcon._problem.options import check_choice
 from jaxcon._problem.oracle import estimate_gradient, stream
 from jaxcon._problem.status import Status, first_of
 from jaxcon._solvers.driver import Budget, Report, WarmStart
-from jaxcon._solvers.first_order import check_solves, linearize, plain_report
+from jaxcon._solvers.first_order import check_solves, linearize
 from jaxcon._solvers.solver import PublishedMethod, constant
 from jaxcon._steps.normal import NORMAL_STEPS
 from jaxcon._steps.switching import adswitch_step
@@ -83,12 +84,11 @@ class ADSwitch(PublishedMethod):
             (jnp.maximum(norm(projected), violation) <= tol, Status.CONVERGED),  # (4.1)
             (stationary & (violation > tol), Status.INFEASIBLE),  # (4.2)
         )
-        report = plain_report(problem, x, taken.multipliers, constraints, gradient, projected)
+        report = Report.of(
+            problem, KKTPoint(x, taken.multipliers, constraints, gradient, projected)
+        )
         report = report._replace(
-            status=status,
-            samples=jnp.int32(1 + (problem.oracle is not None)),
-            tangential=taken.tangential,
-            normal=~taken.tangential,
+            status=status, tangential=taken.tangential, normal=~taken.tangential
         )
         following = ADSwitchState(x + taken.step, taken.accumulator)
         return following, check_solves(problem, self._lineax, report, finite, taken.step)

@@ -10,22 +10,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcon._arrays import (
-    PyTree,
-    all_finite,
-    concatenate,
-    dot,
-    epsilon,
-    largest,
-    norm,
-    ratio,
-    select,
-    when,
-    while_loop,
-)
+from jaxcon._arrays import all_finite, dot, epsilon, largest, norm, ratio, select, when, while_loop
 from jaxcon._linalg.kkt import correct_inertia, kkt_system
 from jaxcon._problem.flat import Expansion, FlatProblem
-from jaxcon._problem.optimality import residuals
+from jaxcon._problem.optimality import KKTPoint
 from jaxcon._problem.options import check_count
 from jaxcon._problem.status import Status, first_of
 from jaxcon._solvers.driver import Budget, Report, WarmStart
@@ -40,7 +28,7 @@ _LEAST_LENGTH = 1e-20  # The line search fails below it.
 _MERIT_ULPS = 10  # The rounding that Armijo's test forgives.
 
 
-class PaperPrimalDualState(NamedTuple):
+class SPDOPTState(NamedTuple):
     x: Array
     multipliers: Array
     penalty: Array
@@ -79,17 +67,15 @@ class SPDOPT(PublishedMethod):
     _takes, _storages = (), ("dense", "sparse")
     _double, _single = (1e-8, 1e-6), (1e-5, 1e-4)
 
-    def _start(self, problem: FlatProblem, warm: WarmStart | None) -> PyTree:
+    def _start(self, problem: FlatProblem, warm: WarmStart | None) -> SPDOPTState:
         zero, count = problem.zeros(), jnp.int32(0)
         y = problem.zeros(problem.num_rows) + 1 if warm is None else warm.multipliers
         inf, recent = zero + jnp.inf, problem.zeros(check_count("memory", self.memory))
-        return PaperPrimalDualState(
-            problem.start, y, zero, inf, count, count, recent, inf, zero, zero
-        )
+        return SPDOPTState(problem.start, y, zero, inf, count, count, recent, inf, zero, zero)
 
     def _advance(
-        self, problem: FlatProblem, state: PyTree, budget: Budget
-    ) -> tuple[PyTree, Report]:
+        self, problem: FlatProblem, state: SPDOPTState, budget: Budget
+    ) -> tuple[SPDOPTState, Report]:
         tol, solver = self._tolerance(problem).target, self._lineax
         x, y = state.x, state.multipliers
         point = problem.expand(x, y)
@@ -112,15 +98,8 @@ class SPDOPT(PublishedMethod):
         matrix_penalty = jnp.where(first, 0, jnp.where(outer, matrix_penalty, state.penalty))
         target_penalty = jnp.where(first, 0, state.penalty)
 
-        system = kkt_system(
-            point.hessian,
-            point.jacobian,
-            0 * x,
-            matrix_penalty + 0 * y,
-            None,
-            pivoted=True,
-            solver=solver,
-        )
+        parts = point.hessian, point.jacobian, 0 * x, matrix_penalty + 0 * y
+        system = kkt_system(*parts, ordering=None, pivoted=True, solver=solver)
         finite = all_finite(point)
         live = budget.live & finite
         factor, shift, attempts, ok = correct_inertia(
@@ -135,64 +114,46 @@ class SPDOPT(PublishedMethod):
         curvature = dot(dx, point.hessian.matvec(dx) + shift * dx)
         curvature += norm(point.jacobian.matvec(dx)) ** 2 / state.penalty
         too_flat = inner & (curvature < _LEAST_CURVATURE * dot(dx, dx))
-        dx, dy = when(
-            live & (first | too_flat),
-            lambda _: resolve(jnp.where(first, 0, shift + _EXTRA_SHIFT)),
-            (dx, dy),
-        )
+        larger = jnp.where(first, 0, shift + _EXTRA_SHIFT)
+        dx, dy = when(live & (first | too_flat), lambda _: resolve(larger), (dx, dy))
 
         length = self._line_search(problem, state, point, dx, dy, live & inner & ok)
         trial = problem.lagrangian_gradient(x + dx, y + dy), problem.constraints(x + dx)
-        keep = first & ~(largest(concatenate(trial)) <= error)
+        keep = first & ~(jnp.maximum(*map(largest, trial)) <= error)
         moved = state._replace(
             x=jnp.where(keep, x, x + length * dx),
             multipliers=jnp.where(keep, y, y + length * dy),
             last_shift=jnp.where(attempts > 1, shift, state.last_shift),
         )
-        report = Report.unmeasured(problem, x)
-        return moved, report._replace(
-            multipliers=y,
-            residuals=residuals(
-                problem, x, y, point.constraints, point.gradient, dual, report.units
-            ),
-            status=first_of(
-                (~finite, Status.NON_FINITE),
-                (error <= tol, Status.CONVERGED),
-                (~first & ok & ~all_finite(dx) & (solver is not None), Status.LINEAR_SOLVER_FAILED),
-                (~first & (~ok | (length < _LEAST_LENGTH)), Status.STALLED),
-            ),
+        status = first_of(
+            (~finite, Status.NON_FINITE),
+            (error <= tol, Status.CONVERGED),
+            (~first & ok & ~all_finite(dx) & (solver is not None), Status.LINEAR_SOLVER_FAILED),
+            (~first & (~ok | (length < _LEAST_LENGTH)), Status.STALLED),
         )
+        report = Report.of(problem, KKTPoint(x, y, point.constraints, point.gradient, dual))
+        return moved, report._replace(status=status)
 
     def _begin_outer(
-        self,
-        state: PaperPrimalDualState,
-        residual: Callable[[Array], Array],
-        tol: float,
-        live: Array,
-    ) -> tuple[PaperPrimalDualState, Array]:
+        self, state: SPDOPTState, residual: Callable[[Array], Array], tol: float, live: Array
+    ) -> tuple[SPDOPTState, Array]:
         """Steps 1 and 4 of Algorithm 1, repeated while the iterate is good enough to skip a step.
 
         Also returns μ_k, which stands in the matrix while the right-hand side has μ_k⁺.
         """
         bound = tol / (2 * (largest(state.multipliers) + self.relaxation / (1 - self.contraction)))
-        least = jnp.where(
-            state.least_penalty <= bound,
-            state.least_penalty,
-            jnp.minimum(state.least_penalty / 2, bound),
-        )
+        least = state.least_penalty
+        least = jnp.where(least <= bound, least, jnp.minimum(least / 2, bound))
         least = jnp.maximum(least, _LEAST_PENALTY_ULPS * epsilon(bound))
 
-        def begin(
-            carry: tuple[PaperPrimalDualState, Array, Array],
-        ) -> tuple[PaperPrimalDualState, Array, Array]:
+        def begin(carry: tuple[SPDOPTState, Array, Array]) -> tuple[SPDOPTState, Array, Array]:
             state = carry[0]
             lowered = jnp.maximum(
                 jnp.minimum(state.penalty / _LINEAR_CUT, state.penalty**_SUPERLINEAR_POWER), least
             )
             recent = jnp.append(state.residuals[1:], residual(state.penalty))
-            skip = (residual(lowered) <= self.relaxation * state.penalty) & (
-                lowered < state.penalty
-            )
+            skip = residual(lowered) <= self.relaxation * state.penalty
+            skip &= lowered < state.penalty
             begun = state._replace(
                 penalty=lowered,
                 least_penalty=least,
@@ -209,7 +170,7 @@ class SPDOPT(PublishedMethod):
     def _line_search(
         self,
         problem: FlatProblem,
-        state: PaperPrimalDualState,
+        state: SPDOPTState,
         point: Expansion,
         dx: Array,
         dy: Array,
@@ -241,18 +202,14 @@ class SPDOPT(PublishedMethod):
             )
             rounding = _MERIT_ULPS * epsilon(value) * jnp.abs(start)
             enough = value <= start + self.sufficient_decrease * length * slope + rounding
-            return (
-                jnp.where(enough, length, best),
-                length,
-                excess,
-                ~enough & (best >= _LEAST_LENGTH),
-            )
+            goes_on = ~enough & (best >= _LEAST_LENGTH)
+            return jnp.where(enough, length, best), length, excess, goes_on
 
         zero = problem.zeros()
         return while_loop(lambda carry: carry[3], attempt, (zero + 1, zero, zero, live), dx)[0]
 
 
-def _begin_inner(state: PaperPrimalDualState, point: Expansion) -> PaperPrimalDualState:
+def _begin_inner(state: SPDOPTState, point: Expansion) -> SPDOPTState:
     """Step 1 of Algorithm 2: the penalty parameter may grow again."""
     fitted = ratio(norm(point.constraints), norm(state.multipliers), jnp.inf)
     allowed = (state.inner > 0) & (fitted <= 1 / jnp.maximum(state.outer, 1).astype(fitted.dtype))

@@ -8,9 +8,10 @@ from jax import Array
 from jaxcon._arrays import PyTree, all_finite, dot, norm, ratio, select
 from jaxcon._linalg.jacobian import Linearization, least_shift
 from jaxcon._problem.flat import FlatProblem
+from jaxcon._problem.optimality import KKTPoint
 from jaxcon._problem.status import Status, first_of
 from jaxcon._solvers.driver import Budget, Report, WarmStart
-from jaxcon._solvers.first_order import check_solves, full_prox, linearize, plain_report
+from jaxcon._solvers.first_order import check_solves, full_prox, linearize
 from jaxcon._solvers.solver import PublishedMethod, constant
 from jaxcon._steps.lengths import cap
 from jaxcon._steps.normal import gauss_newton, truncated_cg
@@ -69,14 +70,10 @@ class ProximalGradient(PublishedMethod):
         finite = all_finite(gradient, constraints, jacobian.squared_row_norms())
 
         normal = _normal_step(point, x, self.normal_reach * size)
-        achieved = jacobian.matvec(normal)
+        achieved, live = jacobian.matvec(normal), budget.live & finite
+        prox, guess = full_prox(problem, x, size), size * state.multipliers
         step, scaled_multipliers, _ = project(  # (2.5)
-            jacobian,
-            normal - size * gradient,
-            achieved,
-            prox=full_prox(problem, x, size),
-            guess=size * state.multipliers,
-            live=budget.live & finite,
+            jacobian, normal - size * gradient, achieved, prox=prox, guess=guess, live=live
         )
         multipliers = scaled_multipliers / size
 
@@ -94,7 +91,7 @@ class ProximalGradient(PublishedMethod):
 
         predicted = gained - weight * model
         accepted = merit(x + step) <= merit(x) - self.sufficient_decrease * predicted
-        lagrangian_gradient = gradient + jacobian.rmatvec(multipliers)
+        unbalanced = gradient + jacobian.rmatvec(multipliers)
         violation = norm(constraints)
         stuck = norm(jacobian.rmatvec(constraints)) <= _STATIONARY
         status = first_of(
@@ -104,7 +101,7 @@ class ProximalGradient(PublishedMethod):
         )
         x_next, size = select(accepted, (x + step, size), (x, self.step_cut * size))
         following = ProximalState(x_next, multipliers, size, weight)
-        report = plain_report(problem, x, multipliers, constraints, gradient, lagrangian_gradient)
+        report = Report.of(problem, KKTPoint(x, multipliers, constraints, gradient, unbalanced))
         report = report._replace(
             status=status, tangential=accepted, normal=accepted & (violation > 0)
         )

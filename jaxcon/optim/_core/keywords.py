@@ -1,6 +1,6 @@
 """The keywords that every optimizer takes."""
 
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import equinox as eqx
@@ -17,13 +17,14 @@ from jaxcon._problem.problem import Function
 from jaxcon.optim._core.terms import Terms, as_example, check_terms
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True)
 class Constraints:
     """The keywords, checked. A list or dict of functions becomes one function."""
 
     equality: Any = None
     inequality: Any = None
     bounds: Any = None
+    _: KW_ONLY
     regularizer: AbstractRegularizer | None = None
     args: Any = ()
     linear_solver: LinearSolver = "auto"

@@ -169,7 +169,7 @@ def _placeholder_type() -> type:
 
 def _step(
     method: Method,
-    inner_update: Callable[..., tuple[PyTree, PyTree]],
+    inner_update: Inner,
     problem: TrainingProblem,
     gradient: PyTree,
     state: ConstrainedState,
@@ -206,7 +206,7 @@ def _step(
 def _step_on_mesh(
     mesh: jax.sharding.AbstractMesh,
     method: Method,
-    inner_update: Callable[..., tuple[PyTree, PyTree]],
+    inner_update: Inner,
     problem: TrainingProblem,
     gradient: PyTree,
     state: ConstrainedState,

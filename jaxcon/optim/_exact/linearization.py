@@ -44,9 +44,7 @@ def linearizer(problem: TrainingProblem) -> tuple[str, Linearizer]:
     return "dense: the Jacobian is stored", functools.partial(stored_rows, problem)
 
 
-def stored_rows(
-    problem: TrainingProblem, moving: Moving, chosen: Chosen | None = None
-) -> Linearization:
+def stored_rows(problem: TrainingProblem, moving: Moving, chosen: Chosen = ()) -> Linearization:
     rows = factored(problem, problem.parts, moving.leaves, chosen)
     # A prox acts on whole rows, and is applied to them several times a step.
     if problem.has_prox or not any(part.per_example for part in problem.parts):
@@ -72,10 +70,7 @@ def _moving_only(rows: FactoredRows, moving: Moving) -> FactoredRows:
 
 
 def factored(
-    problem: TrainingProblem,
-    parts: list[Part],
-    moves: PyTree | None = None,
-    chosen: Chosen | None = None,
+    problem: TrainingProblem, parts: list[Part], moves: PyTree | None = None, chosen: Chosen = ()
 ) -> FactoredRows:
     """The values and the Jacobian of some parts."""
     x, args, whole = problem.x, problem.args, functools.partial(problem.whole, moves=moves)

@@ -5,14 +5,16 @@ loss is steep in them. In the variables x / D, with D⁻⁴ an estimate of Adam'
 agree. For a matrix, the estimate is a column times a row, so that a factored Jacobian stays one.
 """
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
-import lineax as lx
 import optax
 from jax import Array
 
 from jaxcon._arrays import PyTree, Scalar, add, dot, nodes_of, norm, ratio, scale
 from jaxcon._linalg.factored import FactoredRows, Outer, entries
+from jaxcon._linalg.iterative import GivenSolver
 from jaxcon._linalg.jacobian import DiagonalGram, DisjointRows, Gram, Jacobian, Stored, solved_by
 from jaxcon._problem.box import Prox
 from jaxcon._problem.flat import excess
@@ -39,11 +41,7 @@ class Projector:
     """
 
     def __init__(
-        self,
-        jacobian: Jacobian,
-        num_equalities: int,
-        solver: lx.AbstractLinearSolver | None,
-        softness: Scalar = 0.0,
+        self, jacobian: Jacobian, num_equalities: int, solver: GivenSolver, softness: Scalar = 0.0
     ) -> None:
         self.jacobian, self.num_equalities, self.solver = jacobian, num_equalities, solver
         self.gram: Gram | DiagonalGram | None = None
@@ -54,6 +52,7 @@ class Projector:
         self.squares = (self.gram or jacobian).squared_row_norms()
         share = jnp.maximum(softness, _SOFTNESS * min(len(self.squares), _MOST_SOFTENING_ROWS))
         self.softness = share * jnp.where(self.squares > 0, self.squares, 1)
+        self._project = partial(project, num_equalities=num_equalities, softness=self.softness)
         self.solve = None
         if isinstance(self.gram, Gram) and num_equalities == len(self.squares):
             every = jnp.ones(num_equalities, bool)
@@ -67,14 +66,8 @@ class Projector:
             each = (image - target) / (self.squares + self.softness)
             return excess(each, self.num_equalities)
         assert self.gram is not None
-        return project(
-            solved_by(self.gram, self.solver),
-            jnp.zeros_like(image),
-            target - image,
-            num_equalities=self.num_equalities,
-            guess=guess,
-            softness=self.softness,
-        ).multipliers
+        gram, zeros = solved_by(self.gram, self.solver), jnp.zeros_like(image)
+        return self._project(gram, zeros, target - image, guess=guess).multipliers
 
     def __call__(
         self, wanted: PyTree, target: Array, guess: Array | None = None, prox: Prox | None = None
@@ -82,16 +75,8 @@ class Projector:
         if prox is None and self.gram is not None:
             multipliers = self.multipliers(self.jacobian.matvec(wanted), target, guess)
             return add(wanted, self.jacobian.rmatvec(multipliers), -1.0), multipliers
-        found = project(
-            solved_by(self.jacobian, self.solver),
-            wanted,
-            target,
-            num_equalities=self.num_equalities,
-            prox=prox,
-            guess=guess,
-            softness=self.softness,
-            most_iterations=_MOST_NEWTON_STEPS,
-        )
+        rows, most = solved_by(self.jacobian, self.solver), _MOST_NEWTON_STEPS
+        found = self._project(rows, wanted, target, prox=prox, guess=guess, most_iterations=most)
         return found.step, found.multipliers
 
     def projected_gradient(
@@ -157,14 +142,10 @@ class ScaledProjector(Projector):
     """A `Projector` in the norm ‖d / D‖, for steps with no prox."""
 
     def __init__(
-        self,
-        jacobian: FactoredRows,
-        num_equalities: int,
-        solver: lx.AbstractLinearSolver | None,
-        scales: list[Array | Outer],
+        self, rows: FactoredRows, split: int, solver: GivenSolver, scales: list[Array | Outer]
     ) -> None:
-        super().__init__(jacobian.scaled(scales), num_equalities, solver)
-        self.scales = jax.tree.unflatten(jacobian.structure, map(entries, scales))
+        super().__init__(rows.scaled(scales), split, solver)
+        self.scales = jax.tree.unflatten(rows.structure, map(entries, scales))
 
     def __call__(
         self, wanted: PyTree, target: Array, guess: Array | None = None, prox: Prox | None = None

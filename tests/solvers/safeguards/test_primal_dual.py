@@ -9,7 +9,7 @@ from jaxcon import PrimalDual, Problem, Status
 from jaxcon._linalg.kkt import correct_inertia
 from jaxcon._problem.optimality import Residuals
 from jaxcon._solvers.driver import Report
-from jaxcon._solvers.primal_dual import search, supervision, weights
+from jaxcon._solvers.primal_dual import search, steering, supervision
 from jaxcon._solvers.primal_dual.search import Acceptance
 from jaxcon._solvers.primal_dual.state import Filter, Scaled, turn
 from jaxcon._solvers.primal_dual.subproblem import Direction, predict
@@ -86,9 +86,9 @@ def test_a_dual_stays_within_reach_of_the_barrier_over_its_gap():
 
 def barrier_before_step(barrier, unbalanced=0.0, rounding=0.0):
     def lowered(sub, method):
-        floors = weights.Floors(1e-9, 1e-8, rounding, 0.0, False)
-        given = sub.view, sub.point, method.iterate, jnp.full(2, unbalanced), method.weights
-        return weights.before_step(*given, floors)[0].barrier
+        floors = steering.Floors(1e-9, 1e-8, rounding, 0.0, False)
+        given = sub.view, sub.point, method, jnp.full(2, unbalanced)
+        return steering.before_step(*given, floors)[0].barrier
 
     centred = {"x": [1 + 1e-6] * 2, "gaps": [1e-6] * 2, "duals": [1, 1]}
     return inspect(lowered, BOXED, iterate=centred, weights={"barrier": barrier})
@@ -207,7 +207,8 @@ def test_the_penalty_rises_once_many_multipliers_have_outgrown_it():
     def steered(sub, _):
         newton = Direction(jnp.zeros(2), jnp.array([-250.0]), jnp.zeros(0))
         outcome, no = SimpleNamespace(cut=1.0, room=1.0), jnp.asarray(False)
-        return weights.steered_penalty(sub, newton, outcome, jnp.zeros(2), 0.0, no, no)
+        floors = steering.Floors(0.0, 0.0, 0.0, 0.0, False)
+        return steering.next_penalty(sub, newton, outcome, jnp.zeros(2), floors, no, no)
 
     given = {"penalty": 1e3, "reference": [0]}
     point = {"x": [2, 0], "equality_multipliers": [750]}

@@ -5,7 +5,7 @@ import numpy as np
 
 from jaxcon import Problem
 from jaxcon._problem import componentwise
-from jaxcon._problem.optimality import residuals
+from jaxcon._problem.optimality import KKTPoint, residuals
 from jaxcon._problem.scaling import Units
 from jaxcon._solvers.primal_dual import measurement
 from tests.problems import close, directly
@@ -16,7 +16,7 @@ def measured(constraint, gradient, **units):
     flat = SOLVER._flatten(LINE)
     units = Units.ones(flat.start, 1)._replace(**{k: jnp.asarray(v) for k, v in units.items()})
     given = jnp.zeros(1), jnp.array([constraint]), *[jnp.array([0.0, gradient])] * 2
-    return directly(lambda: residuals(flat, flat.start, *given, units))
+    return directly(lambda: residuals(flat, KKTPoint(flat.start, *given), units))
 
 
 def test_a_tiny_objective_is_not_stationary_for_being_tiny():
@@ -32,7 +32,8 @@ def test_in_float32_no_violation_is_forgiven(float32):
     flat = SOLVER._flatten(Problem(jnp.sum, np.float32([1, 1]), equality=lambda x: x[0]))
     units = Units.ones(flat.start, 1)._replace(rows=jnp.array([1e20]))
     given = jnp.zeros(1), jnp.array([1e4]), jnp.zeros(2), jnp.zeros(2)
-    assert directly(lambda: residuals(flat, flat.start, *given, units)).infeasibility == 1e4
+    at = KKTPoint(flat.start, *given)
+    assert directly(lambda: residuals(flat, at, units)).infeasibility == 1e4
 
 
 def test_a_damped_step_is_no_sign_of_convergence(float32):
@@ -83,8 +84,8 @@ def backward_errors(multiplier, constraint, curvature):
 
     def errors():
         sizes = componentwise.Sizes(one, one, one[0], curvature * one)
-        given = multiplier * one, constraint * one, one, flat.jacobian(one), sizes, TOLERANCE
-        return componentwise.backward_error(flat, one, *given)
+        at = KKTPoint(one, multiplier * one, constraint * one, one, (1 - multiplier) * one)
+        return componentwise.backward_error(flat, at, flat.jacobian(one), sizes, TOLERANCE)
 
     return directly(errors)
 
@@ -99,8 +100,8 @@ def test_a_row_that_a_huge_variable_makes_steep_is_not_forgiven_its_whole_value(
 
     def error():
         sizes = componentwise.Sizes(jnp.array([1e16, 0.1]), zeros + 1, 1.0, zeros)
-        given = zeros[:1], flat.constraints(x), zeros, flat.jacobian(x), sizes, TOLERANCE
-        return componentwise.backward_error(flat, x, *given)[0]
+        at = KKTPoint(x, zeros[:1], flat.constraints(x), zeros, zeros)
+        return componentwise.backward_error(flat, at, flat.jacobian(x), sizes, TOLERANCE)[0]
 
     assert directly(error) > 0.01
 

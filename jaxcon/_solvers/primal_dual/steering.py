@@ -11,7 +11,7 @@ from jax import Array
 from jaxcon._arrays import dot, epsilon, largest, norm, ratio
 from jaxcon._problem.flat import Expansion
 from jaxcon._solvers.primal_dual.search import Outcome
-from jaxcon._solvers.primal_dual.state import Iterate, Scaled, Weights
+from jaxcon._solvers.primal_dual.state import Iterate, PrimalDualState, Scaled, Weights
 from jaxcon._solvers.primal_dual.subproblem import Direction, Subproblem
 
 # A subproblem is solved at this many times its barrier (κ_ε), and the next barrier is at most this
@@ -71,14 +71,10 @@ def dual_residual(view: Scaled, point: Expansion, iterate: Iterate, barrier: Arr
 
 
 def before_step(
-    view: Scaled,
-    point: Expansion,
-    iterate: Iterate,
-    unbalanced: Array,
-    weights: Weights,
-    floors: Floors,
+    view: Scaled, point: Expansion, state: PrimalDualState, unbalanced: Array, floors: Floors
 ) -> tuple[Weights, Array]:
     """Move on from a subproblem that is nearly solved. Also returns whether it changed."""
+    iterate, weights = state.iterate, state.weights
     multipliers = view.multipliers(iterate)
     residual = point.constraints + view.pad(view.slacks(iterate.gaps))
     violation = norm(residual)
@@ -116,16 +112,16 @@ def is_blocked(outcome: Outcome) -> Array:
     return outcome.accepted & (outcome.cut > _WHOLE) & (outcome.room < _BLOCKED)
 
 
-def steered_penalty(
+def next_penalty(
     sub: Subproblem,
     newton: Direction,
     outcome: Outcome,
     unbalanced: Array,
-    floor: Array,
+    floors: Floors,
     bold: Array,
     convex: Array,
 ) -> Array:
-    """By the violation that the step planned to leave. One below `floor` is no reason to grow."""
+    """By the violation that the step planned to leave. One below its floor is no reason to grow."""
     penalty, unsettled = sub.weights.penalty, largest(unbalanced)
     shift = sub.multipliers + newton.multipliers - sub.weights.reference
     left = ratio(sub.regularisation * norm(shift), sub.violation)
@@ -139,7 +135,7 @@ def steered_penalty(
     held_back = convex & whole & blocked & (left > _LITTLE_LEFT)
     held_back &= penalty < sub.view.by_precision(_MOST_BLOCKED_PENALTY)
 
-    regularises, infeasible = sub.regularisation > sub.range[0], sub.violation > floor
+    regularises, infeasible = sub.regularisation > sub.range[0], sub.violation > floors.violation
     shrinks = regularises & (left < _NONE_LEFT) & ~blocked
     shrinks &= (penalty > _PENALTY_ROOM * norm(sub.multipliers)) | (sub.view.num_gaps == 0) | ~bold
     new = jnp.where(shrinks, jnp.maximum(penalty / 2, _LEAST_PENALTY), penalty)
