@@ -46,9 +46,7 @@ benchmark-gpu:
 	$(PYTHON) -m venv .venv-gpu
 	.venv-gpu/bin/pip install -q -e . casadi 'jax[cuda13]'
 	.venv-gpu/bin/python -c 'import jax; print(jax.devices("gpu"))'
-	.venv-gpu/bin/python -m benchmarks.batches --no-peers
-	.venv-gpu/bin/python -m benchmarks.control accelerator
-	.venv-gpu/bin/python -m benchmarks.training.scale
+	.venv-gpu/bin/python -m benchmarks.gpu.timing
 
 lint: .venv/.lint
 	$(BIN)/ruff check .

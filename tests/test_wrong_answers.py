@@ -275,3 +275,19 @@ def test_the_fields_of_scipys_results():
     note = lambda intermediate_result: counts.append(intermediate_result.nfev)
     assert jaxcon.scipy.least_squares(line, [0], callback=note).nfev == counts[-1]
     assert jaxcon.scipy.least_squares(line, [0], lambda x: np.exp([x]), method="lm").njev > 0
+
+
+def test_an_oracle_that_only_rounds_differently_keeps_the_exact_tolerance():
+    """A GPU sums in any order. A solve that is cut short must not pass as a noisy one would."""
+    weights = jnp.logspace(-3, 0, 30)
+
+    def oracle(x, key):
+        return weights * (x - 1) + 1e-16 * jax.random.normal(key, x.shape)
+
+    def solve(max_steps):
+        given = {"gradient": oracle, "key": jax.random.key(0), "max_steps": max_steps}
+        return jaxcon.minimize(None, jnp.zeros(30), **given)
+
+    short, whole = solve(16), solve(None)
+    assert short.stationarity < 1e-2 and abs(short.x - 1).max() > 0.1 and not short.success
+    assert whole.success and abs(whole.x - 1).max() < 1e-3

@@ -1,7 +1,7 @@
 """Compile for an A100 with XLA's own compiler and no GPU, and count what the GPU would launch.
 
 `make test-gpu-compile` installs the compiler and runs this. It exits with an error if a program
-does not compile, calls the host, or passes its limits.
+does not compile, calls the host, allows TF32 in a product, or passes its limits.
 """
 
 import re
@@ -14,7 +14,7 @@ from jax.experimental import topologies
 
 import jaxcon
 from benchmarks import harness
-from benchmarks.gpu.programs import PROGRAMS
+from benchmarks.gpu.programs import PROGRAMS, WITH_MODELS
 from benchmarks.harness import Row
 
 # NVIDIA's figures for an A100 with 80 GB, in the form of XLA's `GpuTargetConfigProto`.
@@ -30,8 +30,9 @@ gpu_device_info {
 platform_name: "CUDA" dnn_version_info { major: 9 minor: 12 } device_description_str: "A100"
 """
 _SHORT, _LONG = "quadrotor 20", "quadrotor 160"
+_FEW_POINTS, _MANY_POINTS = "least_squares, 1000 points", "least_squares, 8000 points"
 _MOST_KERNELS, _MOST_READS = 1500, 20
-_MOST_KERNEL_GROWTH, _MOST_MEMORY_GROWTH = 2, 10  # For eight times the horizon.
+_MOST_KERNEL_GROWTH, _MOST_MEMORY_GROWTH = 2, 10  # For eight times the horizon or the data.
 
 
 def for_a100(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -46,7 +47,7 @@ def for_a100(function: Callable[..., Any], *arguments: Any) -> Any:
         lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=place), arguments
     )
     with jaxcon.target_platform("gpu"):
-        return jax.jit(function).lower(*shapes).compile()
+        return jax.jit(function).lower(*shapes)
 
 
 def launches(text: str) -> tuple[int, int]:
@@ -79,23 +80,31 @@ def launches(text: str) -> tuple[int, int]:
 
 
 def measure(name: str) -> Row:
-    compiled = for_a100(*PROGRAMS[name]())
+    lowered = for_a100(*PROGRAMS[name]())
+    products = re.findall(r"stablehlo.dot_general.*", lowered.as_text())
+    compiled, rough = lowered.compile(), sum("HIGHEST" not in line for line in products)
     text, memory = compiled.as_text(), compiled.memory_analysis()
     kernels, reads = launches(text)
     held = memory.temp_size_in_bytes + memory.argument_size_in_bytes + memory.output_size_in_bytes
     calls_host = bool(re.search(r'custom_call_target="[^"]*callback', text))
-    return {"kernels": kernels, "reads": reads, "megabytes": held / 1e6, "calls host": calls_host}
+    row = {"kernels": kernels, "reads": reads, "megabytes": held / 1e6}
+    return row | {"calls host": calls_host, "rough": rough}
 
 
 def faults(rows: dict[str, Row]) -> list[str]:
     found = [f"{name} calls the host" for name, row in rows.items() if row["calls host"]]
+    rough = {name for name, row in rows.items() if row["rough"]} - WITH_MODELS
+    found += [f"{name} allows TF32" for name in rough]
+    for small, large in ((_SHORT, _LONG), (_FEW_POINTS, _MANY_POINTS)):
+        sizes = [rows[name]["megabytes"] for name in (small, large) if name in rows]
+        if len(sizes) == 2 and sizes[1] > _MOST_MEMORY_GROWTH * sizes[0]:
+            found.append(f"the memory of {large} grows faster than the job")
     if _SHORT in rows and _LONG in rows:
         short, long = rows[_SHORT], rows[_LONG]
         limits = {
             "kernels": short["kernels"] <= _MOST_KERNELS,
             "host reads": max(short["reads"], long["reads"]) <= _MOST_READS,
             "growth in kernels": long["kernels"] <= _MOST_KERNEL_GROWTH * short["kernels"],
-            "growth in memory": long["megabytes"] <= _MOST_MEMORY_GROWTH * short["megabytes"],
         }
         found += [f"the quadrotor passes its limit on {k}" for k, met in limits.items() if not met]
     return found

@@ -95,6 +95,8 @@ _OPTIMIZERS = {
     "adic": lambda: optim.adic(None, sphere),
     "gauss_newton": lambda: optim.gauss_newton(lambda w: w - 1, sphere),
 }
+# The products of a model, unlike those of a solve, keep the precision that its user chose.
+WITH_MODELS = {"constrain, in one pass"}
 PROGRAMS: dict[str, Callable[[], Program]] = {
     "quadrotor 20": lambda: control("quadrotor", 20),
     "quadrotor 160": lambda: control("quadrotor", 160),
@@ -108,6 +110,8 @@ PROGRAMS: dict[str, Callable[[], Program]] = {
     "L1": lambda: batch(nearest, regularizer=jaxcon.L1(0.1)),
     **{name: functools.partial(batch, nearest, solver=s) for name, s in _SOLVERS.items()},
     "least_squares": lambda: batch(fit),
+    "least_squares, 1000 points": lambda: (jax.vmap(fit), np.ones((_BATCH, 1000), np.float32)),
+    "least_squares, 8000 points": lambda: (jax.vmap(fit), np.ones((_BATCH, 8000), np.float32)),
     "project": lambda: batch(simplex),
     "project, reverse mode": lambda: batch(backward(simplex)),
     "find_feasible": lambda: batch(jaxcon.find_feasible, equality=sphere),

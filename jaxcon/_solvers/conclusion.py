@@ -20,6 +20,7 @@ from jaxcon._problem.surroundings import Findings, look_around
 from jaxcon._solvers.driver import Report, SolverState
 
 _JUDGE_STREAM = 2**31 - 1  # No step has this number, so the test draws samples of its own.
+_SAMPLE_ULPS = 4  # A smaller standard error is rounding, as when a GPU sums in any order.
 _PATTERN_MISMATCH = 1e-3  # A relative difference in Jᵀv that single precision cannot explain.
 # A narrow kink rounds a gradient as coarsely as a valley that hides a slope. So only this share of
 # that rounding raises doubt, which the narrowest width alone does not reach.
@@ -115,7 +116,8 @@ def _assess(
     if problem.oracle is not None:
         count = jnp.maximum(2 * report.samples, LEAST_SAMPLES)
         mean, spread = estimate_gradient(problem, x, stream(problem, _JUDGE_STREAM), count)
-        noisy, uncertainty = jnp.any(spread > 0), CONFIDENCE * spread
+        noisy = jnp.any(spread * units.variables > _SAMPLE_ULPS * epsilon(x) * units.objective)
+        uncertainty = CONFIDENCE * spread
     rounding = jnp.where(smoothed, _SMOOTHED_SHARE * report.rounding, report.rounding)
     feasible = report.residuals.infeasibility <= tolerance.accept
     # An oracle's user may have no objective to spare: it is evaluated for the result alone.

@@ -87,3 +87,11 @@ def test_rows_that_share_entries_are_not_taken_for_disjoint():
         return optim.norm_excess(w, axis=0), optim.norm_excess(w, axis=1)
 
     assert factorises(optim.constrain(optax.sgd(0.1), both), normal(4, 4))
+
+
+def test_a_stack_that_is_near_takes_no_svd():
+    """XLA moves what a loop's carry does not reach out of the loop, where it always runs."""
+    stack = jnp.stack([jnp.eye(8)] * 3)
+    tx = optim.constrain(optax.adam(1e-3), jax.vmap(optim.orthogonality))
+    text = jax.jit(tx.update).lower(stack, tx.init(stack), stack).compile().as_text()
+    assert "gesdd" in text and "gesdd" not in text[text.index("\nENTRY") :]

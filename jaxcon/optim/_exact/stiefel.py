@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcon._arrays import all_finite, concatenate, dot, largest, norm, when
+from jaxcon._arrays import all_finite, concatenate, largest, norm, when
 from jaxcon._linalg.matrix import product
 from jaxcon._problem.bounds import bounded_leaves
 from jaxcon._programs.operations import Operation, Value, calls, read
@@ -142,17 +142,16 @@ def _defect(tall: Array) -> Array:
 
 def _retracted(tall: Array) -> Array:
     """One Newton-Schulz step towards the polar factor; or from far away, that factor by an SVD."""
-    defect = _defect(tall)
 
-    def polar(_: Array) -> Array:
-        left, _, right = jnp.linalg.svd(tall, full_matrices=False)
-        return product(left, right)
+    # Both read only their carry, or XLA would move their work out of the loops that skip it.
+    def polar(given: tuple[Array, Array]) -> tuple[Array, Array]:
+        left, _, right = jnp.linalg.svd(given[0], full_matrices=False)
+        return product(left, right), jnp.zeros_like(given[1])
 
-    def checked(near: Array) -> Array:
+    def checked(given: tuple[Array, Array]) -> tuple[Array, Array]:
         # A large matrix has a large Frobenius norm. That of the square bounds ‖defect‖₂ better.
-        return when(norm(product(defect, defect)) > _NEAR**2, polar, near)
+        return when(norm(product(given[1], given[1])) > _NEAR**2, polar, given)
 
-    square = dot(defect, defect)
-    return when(
-        jnp.isfinite(square) & (square > _NEAR**2), checked, tall - product(tall, defect) / 2
-    )
+    square = jnp.sum((defect := _defect(tall)) ** 2)
+    tall, defect = when(jnp.isfinite(square) & (square > _NEAR**2), checked, (tall, defect))
+    return tall - product(tall, defect) / 2
