@@ -24,9 +24,9 @@ napoleon_use_ivar = True
 toc_object_entries_show_parents = "hide"
 
 html_theme, html_title = "sphinx_book_theme", f"jaxcon {release}"
-html_theme_options = {"show_toc_level": 2, "use_download_button": False}
+html_theme_options = {"show_toc_level": 2, "use_download_button": False, "navbar_persistent": []}
 html_show_copyright = False
-html_static_path, html_css_files = ["gallery.css"], ["gallery.css"]
+html_static_path, html_css_files = ["site.css"], ["site.css"]
 
 
 def _with_pictures(_: Any, name: str, source: list[str]) -> None:
