@@ -144,3 +144,34 @@ def test_a_large_sparse_script_of_least_squares():
 
     fit = jaxcon.scipy.least_squares(broyden, -np.ones(20_000))
     assert fit.success and fit.cost < 1e-12 and fit.jac.nnz < 60_000
+
+
+def heat_sink(side=24):
+    """A filter and a sharp projection make the limit on the material nonlinear."""
+
+    def density(x):
+        weights = jnp.outer(*[jnp.array([1, 2, 1]) / 4] * 2)
+        smooth = jax.scipy.signal.convolve2d(jnp.pad(x, 1, "edge"), weights, "valid")
+        return 0.5 + 0.5 * jnp.tanh(smooth - 0.5) / jnp.tanh(0.5)
+
+    def temperature(x):
+        k = 0.01 + 0.99 * density(x) ** 3
+
+        def energy(t):
+            flows = [(a[1:] + a[:-1]) * jnp.diff(b, axis=0) ** 2 for a, b in ((k, t), (k.T, t.T))]
+            return sum(map(jnp.sum, flows)) / 4 + jnp.sum((k * t**2)[0, side // 2 - 2 :][:4])
+
+        return jax.scipy.sparse.linalg.cg(jax.grad(energy), 0 * x + side**-2, tol=1e-9)[0].mean()
+
+    return temperature, jnp.full((side, side), 0.35), (), None, lambda x: density(x).mean() - 0.35
+
+
+def test_a_curved_limit_ends_feasible_on_any_budget_and_the_steps_do_not_swing():
+    def solve(max_steps=None, **options):
+        return minimize(*heat_sink(), (0, 1), solver=ProjectedLBFGS(**options), max_steps=max_steps)
+
+    short, settled = solve(30), solve(200, ftol=1e-2, move_limit=0.05)
+    assert short.status == Status.STEP_LIMIT and short.violation <= 1e-6
+    whole = solve(300)
+    assert whole.success and short.objective < 1.1 * whole.objective
+    assert settled.status == Status.SETTLED and settled.objective < 1.05 * whole.objective

@@ -105,3 +105,10 @@ def test_a_squared_equality():
     found = jaxcon.minimize(score, np.zeros(2), equality=lambda w: (w[0] * w[1]) ** 2)
     close(found.x, [0.88589, 0], atol=1e-3)
     assert found.success or "no multiplier" in found.message
+
+
+def test_a_hermitian_projection_is_exactly_hermitian():
+    """Rounding on the imaginary diagonal, which no objective reads, would never pass as solved."""
+    given = np.random.default_rng(0).normal(size=(8, 8, 2)) @ [1, 1j]
+    found = jaxcon.PositiveSemidefinite().prox(jnp.asarray(given), 1.0)
+    assert jnp.all(found == found.conj().T)

@@ -57,13 +57,15 @@ def judge(
     may_retreat: Array | bool = True,
     smoothed: Array | bool = False,
 ) -> tuple[Point, Verdict]:
-    """Test the best point afresh. If it fails and a feasible start is better, return that.
+    """Test the best point afresh. If it fails, a better last iterate or start takes its place.
 
     Of the solver's own figures it takes the scales, and if the solver `measures_components`, its
-    word that a point does not pass. Unless `may_retreat`, the start is not returned. If the point
+    word that a point does not pass. Unless `may_retreat`, neither is returned. If the point
     is `smoothed`, most of the rounding in its gradient is that of the kinks' widths.
     """
     start = Report.unmeasured(problem, problem.start)._replace(units=state.best.units)
+    last = start._replace(x=state.iterate, multipliers=state.best.multipliers)
+    skips_last = jnp.all(last.x == state.best.x) | (state.violation > tolerance.accept)
 
     @jax.jit  # So that it is traced once, for its shapes and for the loop.
     def assess(report: Report) -> tuple[Point, Verdict]:
@@ -71,21 +73,22 @@ def judge(
             problem, report, state.status, tolerance, noisy_tolerance, measures_components, smoothed
         )
 
-    # A loop, so that the functions are compiled once for both points.
+    # A loop, so that the functions are compiled once for all three.
     def attempt(carry: tuple[Array, Point, Verdict]) -> tuple[Array, Point, Verdict]:
         count, kept = carry[0], carry[1:]
-        point, verdict = assess(select(count == 0, state.best, start))
+        point, verdict = assess(select(count == 0, state.best, select(count == 1, last, start)))
         feasible = [v.residuals.infeasibility <= tolerance.accept for v in (verdict, kept[1])]
         worse = ~(feasible[1] & (kept[0].objective <= point.objective))
         take = (count == 0) | (feasible[0] & jnp.isfinite(point.objective) & worse)
         status = jnp.where(count == 0, verdict.status, kept[1].status)
         verdict = verdict._replace(success=verdict.success & (count == 0), status=status)
-        return count + 1, *select(take, (point, verdict), kept)
+        following = jnp.where((count == 0) & skips_last, 2, count + 1)
+        return following, *select(take, (point, verdict), kept)
 
     def wanted(carry: tuple[Array, Point, Verdict]) -> Array:
         count, _, verdict = carry
         failed = state.done & ~verdict.success & ~has(verdict.status, Status.UNBOUNDED)
-        return (count == 0) | ((count == 1) & may_retreat & failed)
+        return (count == 0) | ((count <= 2) & may_retreat & failed)
 
     def assess_either() -> tuple[Point, Verdict]:
         if may_retreat is False or problem.objective is None:

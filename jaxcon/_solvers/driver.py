@@ -87,6 +87,7 @@ class SolverState(NamedTuple):
     Attributes:
         steps: The iterations so far.
         status: `Status.RUNNING`, or why the solver stopped.
+        done: Whether it has stopped.
         violation: The largest constraint violation at the current iterate.
         stationarity: Its relative KKT residual, as the solver estimates it.
     """

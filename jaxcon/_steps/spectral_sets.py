@@ -121,7 +121,8 @@ class PositiveSemidefinite(_SpectralSet):
         if len(matrix) != len(matrix.T):
             raise ValueError(f"A matrix of shape {matrix.shape} is not square. Give it no `floor`.")
         shift = limit.astype(matrix.dtype) * jnp.eye(len(matrix), dtype=matrix.dtype)
-        return shift + positive_part((matrix + matrix.conj().T) / 2 - shift)
+        part = positive_part((matrix + matrix.conj().T) / 2 - shift)
+        return shift + (part + part.conj().T) / 2  # Or rounding would make its diagonal complex.
 
 
 @jax.custom_jvp

@@ -79,6 +79,8 @@ class Diagnostics(NamedTuple):
                 name, shown = f"worst of {own.size}: {name}", [shown[rank.argmax()]]
             for index in shown:
                 cells = [_shown(column[leaf][index]) for column in columns.values()]
+                if cells[1:4] == ["nan", "nan", "False"]:  # A row that has no estimates.
+                    cells[1:] = ["exact: see violation"] + [""] * len(cells[2:])
                 lines.append(["/".join([name, *map(str, index)]), *cells])
         scalars = ", ".join(f"{name} {_shown(value)}" for name, value in self._scalars().items())
         return scalars + ", stalled" * bool(self.stalled) + "\n" + table(lines)

@@ -147,3 +147,10 @@ def test_a_multiplier_that_runs_away_is_flagged_and_printed():
     _, header, far, near = map(str.split, str(report).splitlines())
     assert header[-2:] == ["unmet", "runaway"] and far[-2:] == ["True", "True"]
     assert near[0] == "inequality/near" and float(near[1]) > 0
+
+
+def test_the_table_does_not_call_an_exact_row_held():
+    terms = optim.Terms(inequality=0.0)
+    tx = optim.constrain(optax.adam(1e-2), lambda w: w @ w + 1, terms=terms)
+    _, _, exact, sampled = str(optim.diagnostics(tx.init(jnp.ones(2)))).splitlines()
+    assert exact.endswith("exact: see violation") and sampled.split()[-2:] == ["True", "False"]

@@ -14,6 +14,7 @@ from jaxcon._problem.flat import FlatProblem
 from jaxcon._problem.optimality import KKTPoint, Tolerance, infeasibility, residuals
 from jaxcon._problem.oracle import Estimate
 from jaxcon._problem.status import Status, first_of, has
+from jaxcon._programs.passes.affine import is_affine
 from jaxcon._solvers import first_order, sampling
 from jaxcon._solvers.driver import Budget, Report
 from jaxcon._solvers.lbfgs import steps
@@ -27,6 +28,8 @@ _RETREAT_CUT = 4  # Of the radius, when a step is taken back.
 _NORMAL_CREDIT = 10  # A normal step widens the radius as would a tangential one this much shorter.
 _KEPT_GAP = 0.1  # Of a variable's distance to a bound on which its slope is not finite.
 _SAME_POINT_ULPS = 10  # A NaN this near the last iterate leaves nowhere to go back to.
+# Curved rows are met only in the limit. So a budget ends with normal steps: this many, or a tenth.
+_CLOSING = 3
 _PATIENCE = 3000  # Iterations without progress.
 # After this many iterations at a stationary point of the violation, x is nudged by this share of
 # each variable. After this many nudges the problem counts as infeasible.
@@ -59,6 +62,8 @@ def advance(
     restorable = helps & (violation > tolerance.accept)
     # A costly sample waits for a feasible point, and until then only normal steps are taken.
     restoring = restorable & sampling.is_costly(state.sampler, budget.max_steps)
+    if problem.oracle is None and not is_affine(problem.rows.program):
+        restoring = budget.max_steps - budget.steps <= min(_CLOSING, budget.max_steps // 10)
     objective, estimate = _gradient(problem, state, budget.steps, budget.live & ~restoring)
     gradient = jnp.where(problem.lower < problem.upper, estimate.gradient, 0)
     finite &= all_finite(gradient)
@@ -128,9 +133,11 @@ def advance(
     state, report = supervise(
         problem, state, report, budget, tolerance, trusted, flat & finite, lost, restorable
     )
-    if settings.ftol is not None:  # Each remembered step gained about half of its curvature.
+    if settings.ftol is not None:
+        # A free step gains half of its curvature, and one that is cut short as much as the next.
         gains = jnp.abs(jnp.sum(state.secants.steps * state.secants.changes, axis=1)) / 2
-        settled = gains.all() & (gains.sum() + predicted < settings.ftol * jnp.abs(objective))
+        gain = jnp.maximum(gains, predicted).sum()
+        settled = gains.all() & report.tangential & (gain < settings.ftol * jnp.abs(objective))
         settled &= has(report.status, Status.RUNNING) & (violation <= tolerance.accept)
         report = report._replace(status=jnp.where(settled, int(Status.SETTLED), report.status))
     report = first_order.check_solves(problem, settings.solver, report, finite, direction, along)

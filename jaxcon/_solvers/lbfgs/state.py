@@ -31,6 +31,11 @@ class Secants(NamedTuple):
     def empty(cls, x: Array) -> "Secants":
         return cls(*jnp.zeros((2, min(_MOST_PAIRS, 2 * len(x)), len(x)), x.dtype))
 
+    def spectral_size(self) -> Array:
+        """Barzilai and Borwein's step size, by the last pair. Infinite if that has no curvature."""
+        step, change = self.steps[0], self.changes[0]
+        return ratio(dot(step, step), dot(step, change), jnp.inf)
+
     def with_pair(self, step: Array, change: Array) -> "Secants":
         valid = all_finite(step, change) & (norm(step) > 0)
 

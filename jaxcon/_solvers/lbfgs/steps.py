@@ -111,9 +111,8 @@ def tangential_step(
     onto_face = face_projector(jacobian, plain, problem.num_equalities, full_prox(problem, x, size))
     in_face = onto_face(along)
     in_turn = len(x) >= LONG and problem.storage == "dense"
-    modelled, model_size = secant_step(
-        state.secants, onto_face, in_face / size, _SIZE_GROWTH * size, in_turn
-    )
+    fallback = jnp.minimum(_SIZE_GROWTH * size, state.secants.spectral_size())
+    modelled, model_size = secant_step(state.secants, onto_face, in_face / size, fallback, in_turn)
     shrink = cap(along, state.radius)
     correction = modelled * cap(modelled, state.radius) - shrink * in_face
     corrected = proximal(shrink * size, correction, multipliers).step
