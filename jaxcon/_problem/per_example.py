@@ -14,11 +14,7 @@ from jaxcon._arrays import PyTree, concatenate
 from jaxcon._linalg.factored import Block, FactoredRows
 from jaxcon._problem.layout import Layout
 from jaxcon._problem.traced import call_user
-from jaxcon._programs.passes.backward import (
-    factored_gradient,
-    without_repeats,
-    without_singularities,
-)
+from jaxcon._programs.passes import backward
 
 # A function, or a list or dict of them.
 Constraint = Callable[..., PyTree] | list[Any] | tuple[Any, ...] | dict[Any, Any]
@@ -188,13 +184,15 @@ def linearize_part(
 
     def row(example: PyTree, entry: Array) -> Block:
         def of_example(variables: PyTree) -> Array:
-            return without_repeats(lambda v: concatenate(outputs(one, v, example)), variables)
+            return backward.without_repeats(
+                lambda v: concatenate(outputs(one, v, example)), variables
+            )
 
         values, pull_back = jax.vjp(of_example, variables)
         if one_sided and len(values) > 1:
-            pull_back = without_singularities(pull_back, variables, True)
+            pull_back = backward.without_singularities(pull_back, variables, True)
         unit = _unit(values, entry)
-        return Block(jnp.sum(values, where=unit > 0), factored_gradient(pull_back, unit))
+        return Block(jnp.sum(values, where=unit > 0), backward.factored_gradient(pull_back, unit))
 
     if chosen is None and sum(widths) == 1:
         return jax.vmap(lambda example: row(example, jnp.int32(0)))(arrays)
@@ -217,7 +215,7 @@ def _plain_rows(
         with contextlib.suppress(TypeError):  # A `custom_vjp` has no forward mode.
             return Block(values, jax.tree.leaves(jax.jacfwd(function)(variables)))
     if one_sided and len(values) > 1:
-        pull_back = without_singularities(pull_back, variables, jnp.any(values < 0))
+        pull_back = backward.without_singularities(pull_back, variables, jnp.any(values < 0))
     positions = jnp.arange(len(values)) if chosen is None else chosen
     rows = jax.vmap(lambda row: pull_back(_unit(values, row)))(positions)
     return Block(values if chosen is None else values[chosen], jax.tree.leaves(rows))

@@ -104,19 +104,15 @@ def probe_curvatures(problem: FlatProblem, x: Array, gradient: Array) -> Array:
 
 
 def natural_units(
-    problem: FlatProblem,
-    x: Array,
-    point: Expansion,
-    curvatures: Array,
-    thorough: Array | bool = False,
+    problem: FlatProblem, x: Array, at: Expansion, curvatures: Array, thorough: Array | bool = False
 ) -> Units:
     """The user's units where they are not far off; if `thorough`, ones that ignore them."""
     width = problem.upper - problem.lower
-    variables = _variable_units(x, width, point, curvatures, thorough)
+    variables = _variable_units(x, width, at, curvatures, thorough)
     columns = jnp.where(width > 0, variables, 0)
-    steepness = scaled(point.jacobian, jnp.ones_like(point.constraints), columns).largest(axis=1)
-    objective = _objective_unit(point.gradient * columns, curvatures * columns**2, thorough)
-    return Units(variables, objective, row_units(point.constraints, steepness, thorough))
+    steepness = scaled(at.jacobian, jnp.ones_like(at.constraints), columns).largest(axis=1)
+    objective = _objective_unit(at.gradient * columns, curvatures * columns**2, thorough)
+    return Units(variables, objective, row_units(at.constraints, steepness, thorough))
 
 
 def first_order_units(problem: FlatProblem, gradient: Array | None = None) -> Units:

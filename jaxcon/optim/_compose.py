@@ -18,20 +18,13 @@ from jaxcon._problem.per_example import Constraint
 from jaxcon._steps.adagrad import ScaleByAdaGradState
 from jaxcon._steps.normal import CappedGaussNewton
 from jaxcon._steps.switching import SwitchedState
+from jaxcon.optim._core import transformation
 from jaxcon.optim._core.checks import check_optimizer
 from jaxcon.optim._core.keywords import Constraints, check_flags
 from jaxcon.optim._core.moving import moved_by
 from jaxcon.optim._core.problem import TrainingProblem
 from jaxcon.optim._core.terms import Terms
-from jaxcon.optim._core.transformation import (
-    UNRELATED,
-    Context,
-    Holder,
-    Method,
-    Result,
-    step_through,
-    transformation,
-)
+from jaxcon.optim._core.transformation import UNRELATED, Context, Holder, Method, Result
 from jaxcon.optim._exact import stiefel
 from jaxcon.optim._exact.holders import last_holder
 from jaxcon.optim._exact.projector import second_moments
@@ -107,7 +100,9 @@ def compose(
         outline=functools.partial(_outline, constraints),
         plan=lambda problem: describe(stages(problem, parts)),
     )
-    return transformation(constraints, tangential if switch is None else _waits(tangential), method)
+    return transformation.transformation(
+        constraints, tangential if switch is None else _waits(tangential), method
+    )
 
 
 def _waits(tangential: optax.GradientTransformation) -> optax.GradientTransformationExtraArgs:
@@ -152,7 +147,7 @@ def _step(parts: Parts, context: Context) -> Result:
     if (exact.num_rows or exact.has_prox) and not isinstance(own, ScaleByAdaGradState):
         touched = [exact.has_prox or read for read in exact.leaves_read()]
         context = context._replace(moving=moved_by(context.inner, state, exact.x, touched))
-    result = step_through(holders, context)
+    result = transformation.step_through(holders, context)
     return result._replace(moving=context.moving)
 
 

@@ -118,16 +118,13 @@ def solve_subproblem(
 
 
 def _better_of_two(
-    solve_from: Callable[[Array], tuple[Array, Array]],
-    value: Function,
-    second: Array,
-    may_retry: Array,
+    solve_from: Callable[[Array], tuple[Array, Array]], value: Function, second: Array, retry: Array
 ) -> tuple[Array, Array]:
     """Solve from zero, then from `second` if the model is not halved. A loop compiles it once."""
 
     def wanted(carry: tuple[Array, Array, Array]) -> Array:
         tries, step, _ = carry
-        return (tries == 0) | ((tries == 1) & may_retry & (value(step) > _ENOUGH))
+        return (tries == 0) | ((tries == 1) & retry & (value(step) > _ENOUGH))
 
     def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         tries, kept, kept_status = carry

@@ -190,11 +190,8 @@ def _search(
         (jnp.asarray(options.max_steps == 0), Status.STEP_LIMIT),
     )
     live = status == int(Status.RUNNING)
-    advance = functools.partial(
-        newton.advance,
-        most_violation=_VIOLATION_SHARE * tolerance.accept,
-        max_steps=options.max_steps,
-    )
+    most = _VIOLATION_SHARE * tolerance.accept
+    advance = functools.partial(newton.advance, most_violation=most, max_steps=options.max_steps)
     state = newton.begin(task, splitting.guess(polytope, point, live), status)
     if options.chunk_size == "auto" and suits_one_by_one(polytope):
 

@@ -16,16 +16,8 @@ from jax import lax
 from jax.extend import core
 
 from jaxcon._platform import outermost_jit
-from jaxcon._programs.interpreter.sequence import (
-    DISPATCH,
-    Account,
-    Step,
-    Steps,
-    is_best_left_whole,
-    step_for,
-    to_numpy,
-    without_unused,
-)
+from jaxcon._programs.interpreter import sequence
+from jaxcon._programs.interpreter.sequence import DISPATCH, Account, Step, Steps, step_for
 from jaxcon._programs.operations import Body, Opened, Operation, read, scan_operands, values_only
 from jaxcon._programs.values import Value
 
@@ -63,7 +55,7 @@ class _Routine:
         inputs = list(map(Value.typed, self.jaxpr.in_avals))
         for value, outer in zip(inputs, self.shared, strict=False):
             value.known, value.knowable = outer.known, outer.known is not None
-        body = without_unused(read(self.jaxpr, inputs, _opens))
+        body = sequence.without_unused(read(self.jaxpr, inputs, _opens))
         values = [value for operation in body.operations for value in operation.outputs]
         too_large = self.account.may_compile and any(v.size > _MOST_ENTRIES for v in values)
         if (too_large and not self.outermost) or any(value.dtype is None for value in values):
@@ -75,7 +67,7 @@ class _Routine:
 
 
 def _opens(operation: Operation) -> Opened:
-    return None if is_best_left_whole(operation) else values_only(operation)
+    return None if sequence.is_best_left_whole(operation) else values_only(operation)
 
 
 def _made_by(body: Body) -> list[Value]:
@@ -84,7 +76,7 @@ def _made_by(body: Body) -> list[Value]:
 
 def _compiled(body: Body) -> Routine:
     run = outermost_jit(lambda *arrays: body.run(arrays))
-    return lambda *arrays: to_numpy(run(*arrays), body.outputs)
+    return lambda *arrays: sequence.to_numpy(run(*arrays), body.outputs)
 
 
 def _in_turn(body: Body, account: Account) -> Steps:
@@ -163,7 +155,7 @@ class _Scan:
         body, end = self.body.steps, self.shared + self.carried
         if self.account.pays_to_compile(params["length"] * body.work):
             self.account.charge(DISPATCH)
-            return to_numpy(self.compiled(*arrays), outputs)
+            return sequence.to_numpy(self.compiled(*arrays), outputs)
         shared, carry, given = arrays[: self.shared], arrays[self.shared : end], arrays[end:]
         stacked = [np.empty(value.shape, value.dtype) for value in outputs[self.carried :]]
         for index in range(params["length"])[:: -1 if params["reverse"] else 1]:
@@ -206,7 +198,7 @@ class _Loop:
             passes, started = self.passes, time.perf_counter()
             left, carry = self._slice(np.int32(passes), tested, shared, list(carry))
             if left:
-                return to_numpy(carry, self.operation.outputs)
+                return sequence.to_numpy(carry, self.operation.outputs)
             share = _SLICE / max(time.perf_counter() - started, _SLICE / 16)
             self.passes = min(max(int(passes * share), 1), _MOST_PASSES)
 

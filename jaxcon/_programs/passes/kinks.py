@@ -9,16 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcon._programs.operations import (
-    Body,
-    Opened,
-    Operation,
-    calls,
-    inputs_of,
-    needed_for,
-    read,
-    scan_operands,
-)
+from jaxcon._programs import operations
+from jaxcon._programs.operations import Body, Opened, Operation, calls, inputs_of, read
 from jaxcon._programs.table import Form, Slope
 from jaxcon._programs.values import Value
 
@@ -83,7 +75,7 @@ def _opens(operation: Operation) -> Opened:
 def _marked(body: Body) -> Kinked:
     """A kink that only a comparison or a `stop_gradient` reads is none of the function's."""
     needed, sites = {value for value in body.outputs if value.varies}, []
-    differentiated = set(needed_for(body.outputs, lambda value: value.varies))
+    differentiated = set(operations.needed_for(body.outputs, lambda value: value.varies))
     for operation in reversed(body.operations):
         if needed.intersection(operation.outputs):
             sites.append((operation, _site(operation, differentiated)))
@@ -118,7 +110,7 @@ def _bodies(operation: Operation) -> list[Body]:
         return [given(branch, flags[1:]) for branch in operation.params["branches"]]
     if operation.name != "scan" or not operation.on_arrays:
         return []
-    shared, carried = scan_operands(operation)
+    shared, carried = operations.scan_operands(operation)
     while True:  # Until no more of the carry comes to vary.
         body = given(operation.params["jaxpr"], flags)
         new = [i for i in range(carried) if body.outputs[i].varies and not flags[shared + i]]
@@ -163,7 +155,7 @@ def _compared(choice: Operation, differentiated: set[Operation]) -> list[Value]:
         v.dtype != result.dtype or len(v.shape) not in (0, len(result.shape)) for v in which.inputs
     ):
         return []
-    new = needed_for(which.inputs, lambda v: v.varies and v.source not in differentiated)
+    new = operations.needed_for(which.inputs, lambda v: v.varies and v.source not in differentiated)
     if not all(own.slope in _FINITE_SLOPES or _is_square(own) for own in new):
         return []
     return which.inputs[:: 1 if which.name.startswith("g") else -1]

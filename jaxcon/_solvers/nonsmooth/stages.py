@@ -160,20 +160,15 @@ class Stage(NamedTuple):
         return Answer(x, objective, own, gap + jnp.sum(jnp.abs(multipliers * own)))
 
     def following(
-        self,
-        problem: FlatProblem,
-        answer: Answer,
-        report: Report,
-        solution: Array,
-        tolerance: Tolerance,
+        self, problem: FlatProblem, answer: Answer, report: Report, end: Array, tolerance: Tolerance
     ) -> "Stage":
         """The next, once this one is solved. It too has yet to be `rescaled`.
 
         `report` is of the last iterate, measured with the smoothed gradients and the answer's rows.
         """
-        sub, limits, accept = self.subproblem, _limits(solution), tolerance.accept
+        sub, limits, accept = self.subproblem, _limits(end), tolerance.accept
         size, gap, changes = jnp.abs(answer.objective), answer.gap, sub.units
-        moved = largest((solution - self.previous) / changes.variables)
+        moved = largest((end - self.previous) / changes.variables)
         valid = self.is_narrow(tolerance) & (moved <= max(limits.unsettled, accept**0.5))
         doubt = jnp.maximum(
             gap / jnp.maximum(size, changes.objective),
@@ -212,7 +207,7 @@ class Stage(NamedTuple):
             least=self.least,
             shrinkage=jnp.where(shrink, NARROWING * self.shrinkage, self.shrinkage),
             number=self.number + 1,
-            previous=solution,
+            previous=end,
             objective=answer.objective,
             violation=jnp.where(shrink, jnp.inf, violation),
             best=best,

@@ -168,17 +168,13 @@ def _placeholder_type() -> type:
 
 
 def _step(
-    method: Method,
-    inner_update: Inner,
-    problem: TrainingProblem,
-    gradient: PyTree,
-    state: ConstrainedState,
+    method: Method, update: Inner, problem: TrainingProblem, gradient: Any, state: ConstrainedState
 ) -> tuple[PyTree, ConstrainedState]:
     """The method's step and next state, or no change if anything is not finite."""
     old = state.diagnostics
 
     def inner(gradient: PyTree, own: PyTree = state.inner_state) -> tuple[PyTree, PyTree]:
-        return inner_update(gradient, own, problem.x)
+        return update(gradient, own, problem.x)
 
     multipliers = problem.flat(old.multipliers)
     result = method.step(
