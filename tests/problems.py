@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import jaxcon
-from jaxcon._platform import is_outermost
+from jaxcon._platform import is_outermost, outermost_jit
 from jaxcon._programs.interpreter.call import Interpretation
 from jaxcon._programs.operations import primitives
 
@@ -54,9 +54,9 @@ def directly(function, *arrays):
 
 
 def scan(step, start, inputs=None, length=None):
-    """`lax.scan`, run `directly`. Under a transformation it is JAX's own."""
+    """`lax.scan` under `jit`, as in a user's loop, but with the quickest compiler that JAX has."""
     loop = functools.partial(jax.lax.scan, step, length=length)
-    return directly(loop, start, inputs) if is_outermost() else loop(start, inputs)
+    return outermost_jit(loop)(start, inputs) if is_outermost() else loop(start, inputs)
 
 
 def recording(function, points):
