@@ -175,3 +175,20 @@ def test_a_curved_limit_ends_feasible_on_any_budget_and_the_steps_do_not_swing()
     whole = solve(300)
     assert whole.success and short.objective < 1.1 * whole.objective
     assert settled.status == Status.SETTLED and settled.objective < 1.05 * whole.objective
+
+
+def test_long_vectors_take_the_steps_of_short_ones(monkeypatch):
+    objective, x0, bounds, _ = tasks.deblur(34)  # It does not fill whole blocks of terms.
+
+    def solve(mean):
+        given = {"bounds": bounds, "solver": ProjectedLBFGS(), "max_steps": 16}
+        return minimize(objective, x0, inequality=lambda x: x.mean() - mean, **given).x
+
+    means, mesh = np.array([0.01, 9.0]), jax.sharding.Mesh(jax.devices()[:1], "d")
+    wanted = list(map(solve, means))
+    for module in ("state", "steps"):
+        monkeypatch.setattr(f"jaxcon._solvers.lbfgs.{module}.LONG", 2)
+    jax.clear_caches()
+    close(solve(means[0]), wanted[0], atol=1e-8)
+    mapped = jax.shard_map(jax.vmap(solve), mesh=mesh, in_specs=jax.P("d"), out_specs=jax.P("d"))
+    close(jax.jit(mapped)(means), wanted, atol=1e-8)

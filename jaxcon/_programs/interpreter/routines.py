@@ -24,7 +24,8 @@ from jaxcon._programs.values import Value
 # NumPy stores every intermediate array, and XLA need not. One of more entries is left to XLA.
 _MOST_ENTRIES = 2**25
 # Seconds between the returns of a compiled loop. Where they fall changes no result.
-_SLICE = 0.1
+# Each return copies the loop's arrays to fresh memory, so a slice lasts longer for each byte.
+_SLICE, _FOR_A_BYTE = 0.1, 2e-8
 _MOST_PASSES = 2**30
 Routine = Callable[..., Sequence[Any]]
 
@@ -194,12 +195,13 @@ class _Loop:
 
     def _in_slices(self, tested: Any, shared: Any, carry: Any) -> Sequence[Any]:
         self.account.charge(DISPATCH)
+        seconds = _SLICE + _FOR_A_BYTE * sum(array.nbytes for array in carry)
         while True:
             passes, started = self.passes, time.perf_counter()
             left, carry = self._slice(np.int32(passes), tested, shared, list(carry))
             if left:
                 return sequence.to_numpy(carry, self.operation.outputs)
-            share = _SLICE / max(time.perf_counter() - started, _SLICE / 16)
+            share = seconds / max(time.perf_counter() - started, seconds / 16)
             self.passes = min(max(int(passes * share), 1), _MOST_PASSES)
 
     @functools.cached_property

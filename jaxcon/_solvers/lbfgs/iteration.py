@@ -208,7 +208,10 @@ def supervise(
     trapped = (stuck >= _MOST_STUCK) | lost
     nudge = trapped & (state.nudges < _NUDGES) & (~lost | (budget.steps == state.nudges))
     reach = _NUDGE_REACH * jnp.maximum(jnp.abs(report.x), state.units.variables)
-    nudged = problem.clip(report.x + reach * jitter(reach, state.nudges.astype(reach.dtype)))
+    # Its sines are dear, so they wait for a nudge. The seed is carried, or XLA would not wait.
+    seeded = reach, state.nudges.astype(reach.dtype)
+    offset = when(nudge, lambda given: (given[0] * jitter(*given), given[1] + 1), seeded)[0]
+    nudged = problem.clip(report.x + offset)
     fresh = state._replace(
         x=nudged,
         multipliers=jnp.zeros_like(state.multipliers),

@@ -18,6 +18,7 @@ _MOST_PAIRS = 12  # L-BFGS's memory; 3 to 20 is usual.
 # share of the step's squared length lies in the present face.
 _LEAST_COSINE, _LEAST_IN_FACE = 1e-8, 0.7
 LONG = 2**13  # From this many variables, the pairs together outgrow the cache.
+_BLOCK = 1024  # XLA adds such terms one by one, and longer runs would lose float32's digits.
 _FIRST_RADIUS = 0.1  # As a share of ‖x‖, or of the largest unit if x is near zero.
 
 
@@ -41,15 +42,27 @@ class Secants(NamedTuple):
 
         def pushed(rows: Array, new: Array) -> Array:
             # Row by row, XLA works in place, where it would copy the whole matrix twice.
-            def pass_on(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-                old = lax.optimization_barrier(carry[0][index])
-                return carry[0].at[index].set(jnp.where(valid, carry[1], old)), old
+            def move_down(count: Array, rows: Array) -> Array:
+                index = len(rows) - 1 - count
+                above = lax.optimization_barrier(rows[index - valid.astype(index.dtype)])
+                return lax.dynamic_update_index_in_dim(rows, above, index, 0)
 
             if len(new) < LONG:
                 return select(valid, concatenate([new[None], rows[:-1]]), rows)
-            return lax.fori_loop(0, len(rows), pass_on, varying_like((rows, new), rows, new))[0]
+            rows = lax.fori_loop(0, len(rows) - 1, move_down, varying_like(rows, new, valid))
+            return rows.at[0].set(jnp.where(valid, new, rows[0]))
 
         return Secants(pushed(self.steps, step), pushed(self.changes, change))
+
+
+def _dots(*pairs: tuple[Array, Array]) -> list[Array]:
+    """Inner products. Of long vectors, in one pass that fuses with the projection on the face."""
+    if (count := len(pairs[0][0])) < LONG:
+        return [dot(a, b) for a, b in pairs]
+    terms = [jnp.pad(a * b, (0, -count % _BLOCK)).reshape(-1, _BLOCK) for a, b in pairs]
+    zeros = [jnp.zeros((), term.dtype) for term in terms]
+    blocks = lax.reduce(terms, zeros, lambda a, b: jax.tree.map(jnp.add, a, b), (1,))
+    return list(map(jnp.sum, blocks))
 
 
 def secant_step(
@@ -65,11 +78,13 @@ def secant_step(
 
     def inward(vector: Array, given: Any) -> tuple[Array, Any]:
         (step, change), whole = map(in_face, given[0]), given[1]
-        curvature, length, size = dot(step, change), dot(step, step), dot(change, change)
+        curvature, length, size, whole_length, along = _dots(
+            (step, change), (step, step), (change, change), (whole, whole), (step, vector)
+        )
         usable = curvature > _LEAST_COSINE * jnp.sqrt(length * size)
-        usable &= length > _LEAST_IN_FACE * dot(whole, whole)
+        usable &= length > _LEAST_IN_FACE * whole_length
         weight = jnp.where(usable, ratio(1.0, curvature), 0)
-        amount = weight * dot(step, vector)
+        amount = weight * along
         return vector - amount * change, (weight, amount, ratio(curvature, size))
 
     def outward(vector: Array, given: Any) -> tuple[Array, None]:
