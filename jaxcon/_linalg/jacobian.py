@@ -28,7 +28,8 @@ _FEW_ROWS = 4
 # The least shift of a row, as a share of its squared norm: above the rounding in a Gram matrix.
 _DOUBLE_SHIFT, _SINGLE_SHIFT = 1e-12, 1e-6
 # If Cholesky fails all the same, the shift grows by this factor at a time, up to the second.
-_SHIFT_GROWTH, _MOST_GROWTH = 10, 1e5
+# That passes the diagonal in float32, as the rounding of a Schur complement can.
+_SHIFT_GROWTH, _MOST_GROWTH = 10, 1e9
 
 
 class Jacobian(Protocol):
