@@ -205,7 +205,9 @@ def _spectrum(matrix: Array) -> tuple[Array, Array]:
     """Of a matrix whose largest rows or columns have length 1: its singular values and vectors."""
     # A GPU's SVD of a tall matrix would form all of U, whose size is the square of its height.
     tall = jnp.pad(matrix, ((0, max(matrix.shape) - len(matrix)), (0, 0)))
-    _, values, directions = jnp.linalg.svd(jnp.linalg.qr(tall, mode="r"))
+    # JAX 0.10 cannot cut out the triangle itself, in a batch on explicit axes.
+    packed = jnp.linalg.qr(tall, mode="raw")[0][:, : tall.shape[1]]
+    _, values, directions = jnp.linalg.svd((packed * np.tri(len(packed), dtype=tall.dtype)).T)
     rounding = _RANK_ULPS * epsilon(matrix) * max(matrix.shape) ** 0.5 * jnp.maximum(values[0], 1)
     return jnp.where(values > rounding, values, 0), directions
 

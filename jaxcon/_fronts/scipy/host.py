@@ -45,9 +45,9 @@ class Differences(NamedTuple):
     least_relative_step: np.ndarray | float = 0.0  # and the same over each variable's size.
 
     def jacobian(
-        self, function: Function, x: Vector, value: Vector, first_value: Vector, stretch: float
+        self, function: Function, x: Vector, value: Vector, first: Vector, stretch: float = 1.0
     ) -> np.ndarray:
-        """`value` is that at x, and `first_value` that at the start. `stretch` scales the steps."""
+        """`value` is that at x, and `first` that at the start. `stretch` scales the steps."""
         jacobian, curvatures = np.zeros((2, len(value), len(x)))
         sizes, wanted = np.maximum(np.abs(x), 1), self.lower < self.upper
         least = np.maximum(self.least_step, self.least_relative_step * sizes)
@@ -58,7 +58,7 @@ class Differences(NamedTuple):
                 jacobian[:, index], curvatures[:, index] = column
             with np.errstate(all="ignore"):
                 known = np.nan_to_num([jacobian, curvatures], posinf=0, neginf=0)
-                terms = np.abs(value) + _CANCELLED * np.abs(np.nan_to_num(first_value, posinf=0))
+                terms = np.abs(value) + _CANCELLED * np.abs(np.nan_to_num(first, posinf=0))
                 terms += np.abs(known[0]) @ np.abs(x)
                 # The move over which the curvature alone changes a row by as much as its terms.
                 lengths = np.sqrt(terms[:, None] / np.abs(known[1]))
