@@ -36,7 +36,7 @@ ARGUMENTS = {
     ],
     "training.compare": ["mnist"],
     "training.digits": ["feasible_learning"],
-    "training.minibatch": ["--tasks", "ball", "parity", "--schedules", "cosine"],
+    "training.minibatch": ["--tasks ball parity --schedules cosine"],
     "training.race": ["poisson"],
 }
 _WORKERS = 2
