@@ -152,9 +152,8 @@ def broadcast_prefix(prefix: PyTree, tree: PyTree, default: float, name: str) ->
     sequences = {type(prefix), type(tree)} <= {list, tuple} and len(parts) == len(subtrees)
     if structure != expected and not sequences:
         raise ValueError(
-            f"{name} has the structure {structure} where the variables have {expected}. "
-            "Give None, a scalar, or a pytree (or a prefix of one) like the variables, with "
-            "None for a part that you leave out."
+            f"{name} has the structure {structure}, but what it applies to has {expected}. Give a "
+            "scalar, or a pytree (or a prefix of one) like that, with None for a part left out."
         )
     children = jax.tree.leaves_with_path(tree, is_leaf=lambda node: node is not tree)
     return [
@@ -175,10 +174,7 @@ def _as_array(value: Any, default: float, name: str) -> Any:
         return jnp.asarray(rows) if traced else np.asarray(rows, float)
     if is_number(value) or eqx.is_array(value):
         return np.asarray(value, float)
-    raise ValueError(
-        f"{name} holds a {type(value).__name__} where the variables hold an array. "
-        "Give None, a scalar or an array there."
-    )
+    raise ValueError(f"{name} holds a {type(value).__name__}. Give None, a scalar or an array.")
 
 
 def _broadcast(value: Any, shape: tuple[int, ...], name: str) -> Any:
