@@ -2,6 +2,7 @@
 
 import pickle
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -192,3 +193,21 @@ def test_long_vectors_take_the_steps_of_short_ones(monkeypatch):
     close(solve(means[0]), wanted[0], atol=1e-8)
     mapped = jax.shard_map(jax.vmap(solve), mesh=mesh, in_specs=jax.P("d"), out_specs=jax.P("d"))
     close(jax.jit(mapped)(means), wanted, atol=1e-8)
+
+
+def test_a_long_solve_tests_its_components_before_it_passes_and_seldom_sooner():
+    scales, calls = np.geomspace(1, 300, len(CENTRE)), []
+
+    def objective(x):
+        jax.debug.callback(calls.append, x[0])
+        return scales @ (x - CENTRE) ** 2
+
+    problem, solver = Problem(objective, 0 * CENTRE), ProjectedLBFGS()
+    step, state = eqx.filter_jit(solver.step), solver.init(problem)
+    while not state.done:
+        state = step(problem, state)
+        assert state.done or state.stationarity > 1e-6
+    assert len(calls) < state.steps + 15
+    found = solver.solution(problem, state)
+    assert found.success
+    close(found.x, CENTRE, atol=1e-6)

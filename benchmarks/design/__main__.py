@@ -81,9 +81,17 @@ def bounded(name: str) -> Row:
         lambda: scipy.optimize.minimize(both, design.x0.ravel(), **options), 1, time.process_time
     )
     found, seconds = harness.timed(lambda: ours(design, max_steps=limit), 1, time.process_time)
+    calls = []
+
+    def counted(x: Any) -> Any:  # In a run of its own, as a callback slows it.
+        jax.debug.callback(calls.append, x.ravel()[0])
+        return design.objective(x)
+
+    options = {"max_steps": limit, "solver": jaxcon.ProjectedLBFGS(), "compile": True}
+    ours(design._replace(objective=counted), **options)
     return {
         "scipy": [peer.fun, peer.nfev, theirs],
-        "jaxcon": [found.objective, found.steps + 1, seconds, found.success, found.method],
+        "jaxcon": [found.objective, len(calls), seconds, found.success, found.method],
         "peak MB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss >> 10,
     }
 

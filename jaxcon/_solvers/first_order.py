@@ -28,23 +28,18 @@ def linearize(problem: FlatProblem, x: Array, solver: GivenSolver = None) -> Lin
     return Linearization(problem.constraints(x), solved_by(jacobian, solver))
 
 
-def _box(problem: FlatProblem) -> box.Box | None:
+def box_of(problem: FlatProblem) -> box.Box | None:
     return box.Box(problem.lower, problem.upper) if problem.has_bounds else None
-
-
-def box_prox(problem: FlatProblem, x: Array) -> box.Prox | None:
-    """Keeps x + step within the bounds."""
-    return box.step_prox(x, _box(problem))
 
 
 def full_prox(problem: FlatProblem, x: Array, size: Scalar) -> box.Prox | None:
     """The prox of `size` times the regulariser, plus the box, as a function of the step from x."""
     prox, size = problem.prox, jnp.asarray(size, x.dtype)
-    return box.step_prox(x, _box(problem), None if prox is None else lambda x: prox(x, size))
+    return box.step_prox(x, box_of(problem), None if prox is None else lambda x: prox(x, size))
 
 
 def move(problem: FlatProblem, x: Array, step: Array) -> Array:
-    return box.move(x, step, _box(problem))
+    return box.move(x, step, box_of(problem))
 
 
 def with_component_test(

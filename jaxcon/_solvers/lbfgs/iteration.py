@@ -10,6 +10,7 @@ from jax import Array
 from jaxcon._arrays import all_finite, dot, epsilon, jitter, largest, norm, ratio, select, when
 from jaxcon._linalg.jacobian import Linearization
 from jaxcon._problem import optimality
+from jaxcon._problem.componentwise import with_relative_error
 from jaxcon._problem.flat import FlatProblem
 from jaxcon._problem.optimality import KKTPoint, Tolerance, infeasibility, residuals
 from jaxcon._problem.oracle import Estimate
@@ -18,7 +19,7 @@ from jaxcon._programs.passes.affine import is_affine
 from jaxcon._solvers import first_order, sampling
 from jaxcon._solvers.driver import Budget, Report
 from jaxcon._solvers.lbfgs import steps
-from jaxcon._solvers.lbfgs.state import LbfgsState, Previous
+from jaxcon._solvers.lbfgs.state import LONG, LbfgsState, Previous
 
 # The share of its predicted decrease that a step loses to curvature is 1/2 for an exact Newton
 # step, and 1 where it gains nothing. The radius doubles below the first of these, halves above the
@@ -81,10 +82,8 @@ def advance(
         restoring, (state.multipliers, state.step_size), (multipliers, step_size)
     )
     forces = point.jacobian.rmatvec(multipliers)
-
     at = KKTPoint(x, multipliers, point.constraints, gradient, gradient + forces)
     measure = functools.partial(residuals, problem, at, state.units, 0.0)
-
     measured, sampler, trusted = sampling.assess(
         problem, state.sampler, estimate, measure, settings.noisy_tolerance, state.idle
     )
@@ -93,7 +92,10 @@ def advance(
     report = Report.unmeasured(problem, x)._replace(
         multipliers=multipliers, residuals=measured, units=state.units, samples=trusted.samples
     )
-    report = first_order.with_component_test(problem, at, report, tolerance, exact)
+    # That test takes three gradients. On many variables it waits until the solve could end.
+    could_end = optimality.is_converged(measured.error, state.idle + 1, tolerance)
+    waits = exact & (len(x) >= LONG) & ~could_end & (budget.steps < budget.max_steps)
+    report = first_order.with_component_test(problem, at, report, tolerance, exact & ~waits)
     along = norm(step - normal)
     feasible_enough = norm(normal) <= jnp.where(length < 1, along, jnp.maximum(radius, along))
     feasible_enough &= ~restoring
@@ -133,6 +135,8 @@ def advance(
     state, report = supervise(
         problem, state, report, budget, tolerance, trusted, flat & finite, lost, restorable
     )
+    untested = jnp.where(waits, jnp.inf, problem.zeros())  # Such a point must not pass.
+    report = report._replace(residuals=with_relative_error(report.residuals, untested, tolerance))
     if settings.ftol is not None:
         # A free step gains half of its curvature, and one that is cut short as much as the next.
         gains = jnp.abs(jnp.sum(state.secants.steps * state.secants.changes, axis=1)) / 2

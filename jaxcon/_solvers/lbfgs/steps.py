@@ -8,8 +8,9 @@ from jax import Array
 
 from jaxcon._arrays import dot, epsilon, finite_or, largest, norm, ratio, select
 from jaxcon._linalg.jacobian import Linearization, least_shift
+from jaxcon._problem.box import step_prox
 from jaxcon._problem.flat import FlatProblem
-from jaxcon._solvers.first_order import box_prox, full_prox, move
+from jaxcon._solvers.first_order import box_of, full_prox, move
 from jaxcon._solvers.lbfgs.state import LONG, LbfgsState, secant_step
 from jaxcon._steps.lengths import REACH, armijo, cap
 from jaxcon._steps.normal import gauss_newton, normal_direction
@@ -49,7 +50,7 @@ def normal_step(
     steepest = jnp.max(point.jacobian.squared_row_norms() / rows**2)
     damping = jnp.maximum(state.damping * steepest * rows**2, least_shift(point.jacobian))
     if kind == "gauss_newton":
-        box = box_prox(problem, x)
+        box = step_prox(x, box_of(problem))
         found = gauss_newton(
             point.jacobian, point.constraints, x, damping, problem.num_equalities, box, live
         )
