@@ -127,7 +127,7 @@ def test_an_exact_acyclicity_row_trains_from_zero():
     def run(mixing):
         loss = lambda w: jnp.sum((mixing @ (jnp.eye(20) - w * off)) ** 2) / 2
         inner = optax.adam(
-            lambda t: 2e-2 * jnp.minimum(jnp.minimum((t + 1) / 100, 1), 5 - t / 1000)
+            lambda t: 2e-2 * jnp.minimum(jnp.minimum((t + 1) / 100, 1), (2.5 - t / 2000) ** 2)
         )
         tx = optim.constrain(inner, cycles, regularizer=jaxcon.L1(0.05))
         w = train(tx, jnp.zeros((20, 20)), None, 5000, loss)[0]
