@@ -198,9 +198,9 @@ class Stage(NamedTuple):
             (sub.level <= limits.least, Status.STALLED),
         )
 
-        # Where all variables turn out far smaller than their sizes, those shrink and not the level.
+        # Where all variables turn out below half their sizes, those shrink and not the level.
         extent = largest(report.x / self.least)
-        shrink = (2 * extent < NARROWING * self.shrinkage) & (self.shrinkage > limits.shrinkage)
+        shrink = (2 * extent < self.shrinkage) & (self.shrinkage > limits.shrinkage)
         level = jnp.where(shrink, sub.level, NARROWING * sub.level)
         return Stage(
             subproblem=sub._replace(level=level, estimates=report.multipliers),
