@@ -70,7 +70,6 @@ def advance(
     finite &= all_finite(gradient)
     live = budget.live & finite
     state, overshot = _learn(problem, state, point, gradient, budget)
-
     # A long normal step means that the last one left the constraints behind.
     half_step = state.previous.tangential / 2
     strayed = (state.previous.tangential > state.previous.normal) & (norm(normal) > half_step)

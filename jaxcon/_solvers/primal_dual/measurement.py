@@ -43,19 +43,18 @@ def measure(
     tolerance: Tolerance,
     live: Array,
 ) -> Measurement:
-    sizes = componentwise.sizes_from_hessian(problem, x, point, state.units)
+    units = state.units
+    sizes = componentwise.sizes_from_hessian(problem, x, point, units)
     if problem.num_rows > problem.num_equalities:
         # The Hessian has the slacks' tilt in it, which is no part of the problem.
-        view = Scaled(problem, state.units)
-        tilts = view.pad(view.inequalities(state.units.objective / state.units.rows))
+        view = Scaled(problem, units)
+        tilts = view.pad(view.inequalities(units.objective / units.rows))
         sizes = sizes.without_forces(point.jacobian, TILT * state.weights.barrier * tilts)
     rounding = GRADIENT_ROUNDING * epsilon(x) * sizes.curvature * float(state.model is None)
-    units = state.units
     forces, scaled = multipliers * units.rows, point.gradient * units.variables
     scaled = jnp.where(problem.lower < problem.upper, scaled, 0)
     runaway = largest(forces) > _RUNAWAY * jnp.maximum(units.objective, largest(scaled))
     rounding = jnp.where(runaway, 0, rounding)  # Huge multipliers inflate this allowance.
-
     unbalanced = point.gradient + point.jacobian.rmatvec(multipliers)
     at = KKTPoint(x, multipliers, point.constraints, point.gradient, unbalanced)
     report = Report.of(problem, at, units, rounding)
@@ -67,6 +66,8 @@ def measure(
         if state.model is not None:  # The model knows nothing of directions that it has not tried.
             gradient_at = functools.partial(problem.lagrangian_gradient, multipliers=multipliers)
             own = componentwise.sizes_from_probes(problem, at, gradient_at, units)
+            # But it has seen a pole that a probe steps over, beside which x is not on its bound.
+            own = own._replace(variables=jnp.minimum(own.variables, sizes.variables))
         rows, dual = componentwise.backward_error(problem, at, point.jacobian, own, tolerance)
         # Forces so large that their rounding alone exceeds the tolerance prove no balance.
         force = largest(absolute(point.jacobian, finite=True).rmatvec(jnp.abs(multipliers)))
