@@ -154,3 +154,40 @@ def test_the_table_does_not_call_an_exact_row_held():
     tx = optim.constrain(optax.adam(1e-2), lambda w: w @ w + 1, terms=terms)
     _, _, exact, sampled = str(optim.diagnostics(tx.init(jnp.ones(2)))).splitlines()
     assert exact.endswith("exact: see violation") and sampled.split()[-2:] == ["True", "False"]
+
+
+def rare_costs(steps, share, runs=24):
+    """The true value of a cost that only `share` of the batches have, and the report, by run."""
+
+    def terms(w, batch):
+        loss = distance(w, CENTRE) + batch[1] @ w / 2
+        return optim.Terms(loss, inequality=jax.nn.softplus(w).mean() * batch[0] - 1)
+
+    def run(*batches):
+        w, state, _ = one_pass(constrain(adam(steps, 1e-2)), terms, jnp.zeros(3), batches)
+        return jax.nn.softplus(w).mean() - 1, optim.diagnostics(state)
+
+    happens = np.random.default_rng(7).random((runs, steps)) < share
+    return jax.jit(jax.vmap(run))(np.float32(happens / share), normal(runs, steps, 3, seed=8))
+
+
+@pytest.mark.parametrize("share", [1 / 10, 1 / 30])
+def test_a_cost_that_few_batches_have_is_held(share):
+    """Left alone, it would end 1.13 over its limit. A run measures it to 0.04."""
+    true, _ = rare_costs(20_000, share)
+    assert -0.25 < np.median(true) < 0 and true.max() < 0.15
+
+
+def test_a_cost_too_rare_to_hold_is_reported_with_a_true_standard_error():
+    true, report = rare_costs(10_000, 1 / 100)
+    errors = abs(true - report.values.inequality) / report.standard_errors.inequality
+    assert errors.max() < 3 and report.unmet.inequality[true > 0.5].mean() > 0.8
+
+
+def test_a_limit_that_moves_in_jumps_is_not_taken_for_a_rare_cost():
+    def terms(w, limit):
+        return optim.Terms(distance(w, CENTRE), inequality=w.mean() - limit)
+
+    limits = np.float32(np.repeat([3, 4, 5, 6, 7, 8, 9], 300))
+    report = optim.diagnostics(one_pass(constrain(adam(2100)), terms, jnp.zeros(3), limits)[1])
+    close(report.values.inequality, 2 - 9, atol=0.02)

@@ -90,7 +90,7 @@ def update(
     steep_decay = decay * jnp.sqrt(decay)
     noisy = ratio(_NOISE_LIMIT * steep_decay * size, deviation, jnp.inf)
     strength = jnp.where(estimates.ready, jnp.minimum(ratio(gain * _CLOSING, own), noisy), 0)
-    normal_step = _normal_step(response, strength, free | (applied != 0))
+    normal_step = _normal_step(response, strength, (applied != 0) | free)
 
     surplus = old.surplus + _MOMENTUM * (applied - old.integral - old.surplus)
     fall = _fall(response, surplus)
