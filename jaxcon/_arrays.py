@@ -134,11 +134,8 @@ def when(condition: Array, update: Callable[[T], T], value: T) -> T:
 
     Under vmap, `lax.cond` always runs its branch. This runs it only if some member needs it.
     """
-    return while_loop(
-        lambda carry: carry[0],
-        lambda carry: (jnp.zeros_like(carry[0]), update(carry[1])),
-        (condition, value),
-    )[1]
+    first = condition, value
+    return while_loop(lambda c: c[0], lambda c: (jnp.zeros_like(c[0]), update(c[1])), first)[1]
 
 
 def epsilon(like: Array) -> float:

@@ -58,7 +58,8 @@ _handlers: list[Any] = []  # XLA keeps only their addresses.
 
 def _views(buffers: Any) -> list[np.ndarray]:
     def view(buffer: Any) -> np.ndarray:
-        shape, dtype = buffer.shape[: buffer.rank], np.dtype(_TYPES[buffer.dtype])
+        shape = buffer.shape[: buffer.rank]
+        dtype: np.dtype = np.dtype(_TYPES[buffer.dtype])
         memory: Any = ctypes.c_char * (math.prod(shape) * dtype.itemsize)
         return np.ndarray(shape, dtype, memory.from_address(buffer.data or 0))
 

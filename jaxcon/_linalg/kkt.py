@@ -86,10 +86,8 @@ class PivotedSystem:
         self.matrix = jnp.block([[top_left, rows.T], [rows, -jnp.diag(dual)]])
         self.is_primal = jnp.arange(len(self.matrix)) < len(primal)
         # LU does not show the inertia. This test of it errs only towards a larger shift.
-        floor = (
-            epsilon(dual) ** _INERTIA_EXPONENT * jacobian.largest(axis=1) ** 2
-            + jnp.finfo(dual).tiny
-        )
+        tiny = jnp.finfo(dual).tiny
+        floor = epsilon(dual) ** _INERTIA_EXPONENT * jacobian.largest(axis=1) ** 2 + tiny
         self.condensed = CondensedSystem(hessian, jacobian, primal, jnp.maximum(dual, floor))
 
     def blank(self) -> tuple[Array, Array]:

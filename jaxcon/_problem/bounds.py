@@ -41,10 +41,7 @@ def bounded_leaves(lower: list[Any] | None, upper: list[Any] | None) -> list[boo
     """For each leaf, whether it may have a finite bound. Empty with no bounds."""
     sides = [side for side in (lower, upper) if side is not None]
     return [
-        any(
-            not isinstance(bound, np.ndarray) or np.isfinite(compact(bound)).any()
-            for bound in bounds
-        )
+        any(not isinstance(b, np.ndarray) or np.isfinite(compact(b)).any() for b in bounds)
         for bounds in zip(*sides, strict=True)
     ]
 

@@ -57,10 +57,8 @@ def _limits(like: Array) -> _Limits:
 def relative_tolerance(tolerance: Tolerance, like: Array) -> Tolerance:
     """The relative errors that go with a tolerance on residuals."""
     limits = _limits(like)
-    return Tolerance(
-        max(limits.target, _PER_TOL * tolerance.target),
-        max(limits.accept, _PER_TOL * tolerance.accept),
-    )
+    target = max(limits.target, _PER_TOL * tolerance.target)
+    return Tolerance(target, max(limits.accept, _PER_TOL * tolerance.accept))
 
 
 class Sizes(NamedTuple):

@@ -180,7 +180,7 @@ def covers_derivatives(problem: FlatProblem, sparsity: Sparsity) -> bool:
 
     dtype, n, m = problem.start.dtype, problem.size, problem.num_rows
     entries, height = np.sum([(len(p.pattern.rows), p.pattern.shape[0]) for p in parts], axis=0)
-    share = min(0.5, np.log(2) * height / max(entries, 1))
+    share = min(0.5, np.log(2) * height / max(int(entries), 1))
     moved = random.random((_PROBES, n)) < share
     with jax.core.eval_context():
         data = jax.tree.unflatten(jax.tree.structure(problem), map(made_up, leaf_values(problem)))

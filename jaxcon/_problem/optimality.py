@@ -138,10 +138,8 @@ def bound_multipliers(
     """The multipliers of the lower and upper bounds that `residuals` measures with."""
     near = units.variables
     upward, downward = one_sided_gradients(problem, x, unbalanced)
-    return (
-        jnp.where((upward > 0) & (x - problem.lower < near), upward, 0),
-        jnp.where((downward < 0) & (problem.upper - x < near), -downward, 0),
-    )
+    of_lower = jnp.where((upward > 0) & (x - problem.lower < near), upward, 0)
+    return of_lower, jnp.where((downward < 0) & (problem.upper - x < near), -downward, 0)
 
 
 def one_sided_gradients(problem: FlatProblem, x: Array, gradient: Array) -> tuple[Array, Array]:

@@ -37,10 +37,8 @@ class _Between(eqx.Module):
             pairs = zip(leaves, limits, strict=True)
             return jax.tree.unflatten(structure, [sign * (a - b.astype(a.dtype)) for a, b in pairs])
 
-        return Sides(
-            None if self.lower is None else rows(lower, -1),
-            None if self.upper is None else rows(upper, 1),
-        )
+        below = None if self.lower is None else rows(lower, -1)
+        return Sides(below, None if self.upper is None else rows(upper, 1))
 
 
 def between(lower: PyTree, function: Callable[..., PyTree], upper: PyTree) -> Callable[..., Sides]:

@@ -216,10 +216,8 @@ def _diagnose(
 
 def split_rows(problem: FlatProblem, values: Array, *join: Any) -> tuple[PyTree, PyTree]:
     """One value for each row, as the pytrees of the equalities and the inequalities."""
-    return (
-        problem.layouts.equality.unflatten(values[: problem.num_equalities], *join),
-        problem.layouts.inequality.unflatten(values[problem.num_equalities :]),
-    )
+    equalities = problem.layouts.equality.unflatten(values[: problem.num_equalities], *join)
+    return equalities, problem.layouts.inequality.unflatten(values[problem.num_equalities :])
 
 
 def to_solution(

@@ -62,7 +62,5 @@ def check_solves(
     if solver is None and problem.storage != "matrix_free":
         return report
     failed = finite & ~all_finite(report.multipliers, results)
-    return report._replace(
-        status=jnp.where(failed, jnp.int32(Status.LINEAR_SOLVER_FAILED), report.status),
-        multipliers=jnp.where(failed, 0, report.multipliers),
-    )
+    status = jnp.where(failed, jnp.int32(Status.LINEAR_SOLVER_FAILED), report.status)
+    return report._replace(status=status, multipliers=jnp.where(failed, 0, report.multipliers))

@@ -60,10 +60,8 @@ def natural_step_size(gradient: Array, units: Units) -> Array:
 
 def spring_forces(problem: FlatProblem, springs: Springs, x: Array) -> tuple[Array, Array]:
     """The multipliers of the lower and the upper bounds, up to constants."""
-    return (
-        springs.lower * jnp.where(springs.lower > 0, problem.lower - x, 0),
-        springs.upper * jnp.where(springs.upper > 0, x - problem.upper, 0),
-    )
+    of_lower = springs.lower * jnp.where(springs.lower > 0, problem.lower - x, 0)
+    return of_lower, springs.upper * jnp.where(springs.upper > 0, x - problem.upper, 0)
 
 
 def conditions(problem: FlatProblem, active: Active, solution: Array) -> Array:

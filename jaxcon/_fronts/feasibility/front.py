@@ -145,10 +145,8 @@ def _to_solution(
 
     def named(own: Array, others: Array) -> dict[str, PyTree]:
         names = ("equality", "inequality", "cheap_equality", "cheap_inequality")
-        parts = [
-            *split_rows(problem, own[: problem.num_rows], jnp.maximum),
-            *split_rows(cheap, others, jnp.maximum),
-        ]
+        costly = split_rows(problem, own[: problem.num_rows], jnp.maximum)
+        parts = [*costly, *split_rows(cheap, others, jnp.maximum)]
         extra = {} if expensive.target is None else {"objective - target": own[-1]}
         return dict(zip(names, parts, strict=True)) | extra
 

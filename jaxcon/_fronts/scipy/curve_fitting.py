@@ -44,7 +44,7 @@ def curve_fit(
     size = _count_parameters(f) if p0 is None else np.size(p0)
     lower, upper = read_box(bounds, size)
     start = _middle(lower, upper) if p0 is None else np.atleast_1d(p0)
-    method = method or ("trf" if np.isfinite([lower, upper]).any() else "lm")
+    method = method or ("trf" if np.isfinite(np.array([lower, upper])).any() else "lm")
     xdata, ydata, sigma = (
         plain(data, "The data") if np.ma.isMaskedArray(data) else data
         for data in (xdata, ydata, sigma)

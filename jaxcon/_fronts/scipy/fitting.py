@@ -85,7 +85,7 @@ def least_squares(
     """
     start = fit_options.read_start(x0)
     box = lower, upper = fit_options.read_box(bounds, len(start))
-    is_bounded = bool(np.isfinite(box).any())
+    is_bounded = bool(np.isfinite(np.array(box)).any())
     fit_options.check_method(method, is_bounded, loss, [ftol, xtol, gtol])
     fit_options.check_scale(x_scale)
     if not callable(jac):

@@ -199,7 +199,7 @@ def _lay_out(graph: Graph, terms: np.ndarray, rows: np.ndarray) -> tuple[np.ndar
     lanes = min(
         np.unique(sizes), key=lambda lanes: -(-sizes // lanes) @ weights * (lanes + _LANE_OVERHEAD)
     )
-    padded = [np.pad(form, (0, -len(form) % lanes), constant_values=NOWHERE) for form in forms]
+    padded = [np.pad(form, (0, -len(form) % int(lanes)), constant_values=NOWHERE) for form in forms]
     table = np.concatenate(padded).reshape(-1, lanes)
     # Lines in the order of the program, so that the result does not depend on the hashes.
     table = table[np.argsort(terms[table[:, 0]], kind="stable")]

@@ -103,10 +103,8 @@ def _as_written(
     )
     passes = state.best.residuals.error <= tolerance.accept
     jammed = (idle >= _PATIENCE) & ~passes
-    smoothing = smoothing._replace(
-        record=jnp.where(progress, state.least_error, smoothing.record),
-        idle=jnp.where(jammed, 0, idle),
-    )
+    record = jnp.where(progress, state.least_error, smoothing.record)
+    smoothing = smoothing._replace(record=record, idle=jnp.where(jammed, 0, idle))
 
     def consider(smoothing: Smoothing) -> Smoothing:
         x = jnp.where(state.done, state.best.x, state.iterate)

@@ -105,10 +105,8 @@ class Path(NamedTuple):
         stuck = ~changing & (slow | ((length == 0) & ~centred & (state.age >= patience)))
         far = largest(x / state.stage.least) > huge(x)
         feasible = report.residuals.violation <= self.tolerance.accept * largest(x)
-        status = first_of(
-            (far & feasible & (point.objective < 0), Status.UNBOUNDED),
-            (far | stuck, Status.STALLED),
-        )
+        unbounded = far & feasible & (point.objective < 0)
+        status = first_of((unbounded, Status.UNBOUNDED), (far | stuck, Status.STALLED))
         share = jnp.where(solved, 1, length)
         multipliers = state.multipliers + share * (newton.multipliers - state.multipliers)
         stepped = PathState(

@@ -173,10 +173,8 @@ def _joined(
     )
     argument = add(wanted, projector.jacobian.rmatvec(multipliers), -1.0)
     subgradient = scale(add(argument, taken, -1.0), ratio(1.0, size))
-    return taken, memory._replace(
-        step_multipliers=multipliers,
-        subgradient=context.moving.held(subgradient, memory.subgradient),
-    )
+    subgradient = context.moving.held(subgradient, memory.subgradient)
+    return taken, memory._replace(step_multipliers=multipliers, subgradient=subgradient)
 
 
 def _with_norms(memory: ProjectedMemory, update: PyTree, gradient: PyTree) -> ProjectedMemory:
