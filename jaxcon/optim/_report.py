@@ -35,7 +35,7 @@ class MinibatchDiagnostics(Diagnostics):
 
     Attributes:
         standard_error: That of `violation`, from the batches' noise and the model's movement.
-        values: Each row's mean over about the last 50 steps, or more if it has heavy tails.
+        values: Each row's mean over about the last 50 steps.
         standard_errors: Those of `values`.
         unmet: Whether each row is clearly violated, now or over the last 500 steps with no sign of
             recovery; or was lately infinite; or has had no finite value for 500 steps. False does

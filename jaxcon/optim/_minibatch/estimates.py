@@ -8,17 +8,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcon._arrays import Scalar, finite_or, ratio
+from jaxcon._arrays import Scalar, ratio
 
 # The means forget at these rates, so they span about 15, 50 and 500 steps.
 _RECENT_RATE, MEAN_RATE, SLOW_RATE = 0.07, 0.02, 0.002
 _NOISE_RATE, _DRIFT_RATE = 0.04, 0.01
 # A value may lie this many standard deviations from the recent mean, or this many times as far as
 # any did lately. So a lasting jump gets through in a few steps, and a rare cost after a few visits.
-_OUTLIER, _WIDENING, _NARROWING = 6.0, 4.0, 0.01
-# An estimate of a variance needs batches in proportion to the kurtosis. So from the first number,
-# which normal noise stays below, to the second, all spans grow with it: a rare cost is remembered.
-_LIGHT_TAILS, _HEAVY_TAILS = 6.0, 100.0
+_OUTLIER, _WIDENING, _NARROWING = 6.0, 4.0, 0.99
 _WARM_UP = 3  # The means start again from the median of so many values, in case one was wild.
 _INFINITE_STEPS = 50  # An infinite value spoils the mean for as long as that spans.
 _LEAST_PRESENCE = 1e-4  # What is left of one batch after about 500 steps.
@@ -39,11 +36,6 @@ class Estimates(NamedTuple):
     size: Array  # The largest magnitude that a value has lately had.
     infinite: Array  # The steps for which an infinite value still counts.
     streak: Array  # The batches in a row on which it has kept its sign.
-    kurtosis: Array  # Of the values that left and came back, so that a lasting jump adds nothing.
-
-    @property
-    def pace(self) -> Array:
-        return _LIGHT_TAILS / jnp.clip(self.kurtosis, _LIGHT_TAILS, _HEAVY_TAILS)
 
     @property
     def ready(self) -> Array:
@@ -59,58 +51,46 @@ def blend(old: Array, new: Array, rate: Scalar, seen: Array, usable: Array) -> A
     return jnp.where(usable, old + jnp.maximum(rate, 1 / jnp.maximum(seen, 1)) * (new - old), old)
 
 
-def _median(a: Array, b: Array, c: Array) -> Array:
-    return jnp.clip(b, jnp.minimum(a, c), jnp.maximum(a, c))
-
-
 def tamed(old: Estimates, values: Array) -> Array:
     """The values with the wild ones clipped, and NaN where they are not finite."""
     most = jnp.maximum(_WIDENING * old.widest, _OUTLIER * jnp.sqrt(old.noise) + abs(old.recent))
     most = jnp.where(old.ready & (most > 0), most, jnp.inf)
     clipped = jnp.clip(values, old.recent - most, old.recent + most)
     # Until then, `recent` and `last` hold the first two values.
-    found = jnp.where(old.seen == _WARM_UP - 1, _median(old.recent, values, old.last), clipped)
+    median = jnp.clip(values, jnp.minimum(old.recent, old.last), jnp.maximum(old.recent, old.last))
+    found = jnp.where(old.seen == _WARM_UP - 1, median, clipped)
     return jnp.where(jnp.isfinite(values), found, jnp.nan)
 
 
 def observe(old: Estimates, raw: Array, ages: Array | bool) -> Estimates:
     """With a batch taken in. Rows that are not finite only grow older, if the step `ages` them."""
     values = tamed(old, raw)
-    usable, pace = jnp.isfinite(values), old.pace
-    presence = (1 - MEAN_RATE * jnp.where(usable, pace, ages)) * old.presence + usable
-    seen = old.seen + usable
-    second, restarts, later = seen == _WARM_UP - 1, usable & (seen == _WARM_UP), usable & old.ready
+    usable = jnp.isfinite(values)
+    seen, presence = old.seen + usable, (1 - MEAN_RATE * ages) * old.presence + usable
+    restarts, later = usable & (seen == _WARM_UP), usable & old.ready
     count = jnp.where(seen < _WARM_UP, seen, seen - (_WARM_UP - 1))
     gaps = jnp.stack([raw - old.last, raw - old.recent, old.last - old.recent])
     change = jnp.where(restarts, jnp.min(gaps**2, axis=0), (values - old.last) ** 2 / 2)
     # A batch's noise is independent of the past, so only real movement survives in this product.
     trailing = (values - old.mean) * (old.recent - old.mean)
-    spike = old.last - _median(old.recent, old.last, values)
 
-    def peak(before: Array, now: Array, rate: float) -> Array:
-        return jnp.where(later, jnp.maximum((1 - rate * pace) * before, now), before)
+    def peak(before: Array, now: Array, kept: float) -> Array:
+        return jnp.where(later, jnp.maximum(kept * before, now), before)
 
     return Estimates(
         seen=seen,
         presence=presence,
         last=jnp.where(usable, values, old.last),
-        recent=blend(old.recent, values, _RECENT_RATE * pace, count, usable & ~second),
+        recent=blend(old.recent, values, _RECENT_RATE, count, usable & (seen != _WARM_UP - 1)),
         mean=blend(old.mean, values, 0.0, jnp.minimum(presence, count), usable),
-        slow=blend(old.slow, values, SLOW_RATE * pace, count, usable),
-        noise=blend(old.noise, change, _NOISE_RATE * pace, count, later | restarts),
-        drift=blend(old.drift, trailing, _DRIFT_RATE * pace, count, later),
+        slow=blend(old.slow, values, SLOW_RATE, count, usable),
+        noise=blend(old.noise, change, _NOISE_RATE, count, later | restarts),
+        drift=blend(old.drift, trailing, _DRIFT_RATE, count, later),
         widest=peak(old.widest, abs(values - old.recent), _NARROWING),
-        size=peak(old.size, abs(values), SLOW_RATE),
+        size=peak(old.size, abs(values), 1 - SLOW_RATE),
         infinite=jnp.where(jnp.isinf(raw), _INFINITE_STEPS, jnp.maximum(old.infinite - ages, 0)),
         streak=jnp.where(values * old.last <= 0, 0, old.streak + usable),
-        kurtosis=blend(old.kurtosis, ratio(spike**2, old.noise) ** 2, SLOW_RATE, count, later),
     )
-
-
-def rarity(old: Estimates, values: Array) -> Array:
-    """For heavy tails, the batches for each that lies this far out: 1 + z², by Cantelli's bound."""
-    jump = jnp.minimum(abs(values - old.last), abs(values - old.recent))
-    return 1 + (1 - old.pace) * ratio(finite_or(jump, 0) ** 2, old.noise)
 
 
 def standard_error(estimates: Estimates) -> Array:
@@ -121,5 +101,5 @@ def standard_error(estimates: Estimates) -> Array:
 
 def slow_standard_error(estimates: Estimates) -> Array:
     """Of `slow`, if the value has not changed."""
-    batches = jnp.minimum(estimates.seen, 1 / (SLOW_RATE * estimates.pace))
+    batches = jnp.minimum(estimates.seen, 1 / SLOW_RATE)
     return standard_error(estimates) * jnp.sqrt(ratio(estimates.presence, batches, 1.0))

@@ -24,7 +24,6 @@ from jaxcon.optim._minibatch.memory import MinibatchMemory, Progress, Statistics
 
 # While a row pulls, no gradient is longer than this many times the running mean of their lengths,
 # or than the loss's own. One wild batch would fill Adam's second moment for thousands of steps.
-# Heavy tails raise that limit, or no multiplier could hold a cost that few batches have.
 _LONGEST, _LENGTH_RATE = 10.0, 0.07
 
 
@@ -162,8 +161,8 @@ def _clipping(
 ) -> tuple[Array, Progress]:
     """The factor, at most 1, that keeps this gradient from being wild; and the next means."""
     length, (usual, loss, slow_loss) = jnp.sqrt(probe.squares.sum()), old.progress
-    pulls, of_loss = jnp.any(old.multipliers != 0) & (usual > 0), old.probes.squares[0].sum() ** 0.5
-    most = jnp.maximum(_LONGEST * usual / old.estimates.pace.min(), of_loss)
+    pulls = jnp.any(old.multipliers != 0) & (usual > 0)
+    most = jnp.maximum(_LONGEST * usual, jnp.sqrt(old.probes.squares[0].sum()))
     factor = jnp.where(pulls, jnp.minimum(1, ratio(most, length, 1.0)), 1)
     count = (steps + 1).astype(length.dtype)
     usual = estimates.blend(usual, factor * length, _LENGTH_RATE, count, probe.trains > 0)
@@ -218,9 +217,6 @@ def _learned(
     free: np.ndarray,
 ) -> Statistics:
     own = controlled(context.problem.terms, len(values))
-    # A cost that one batch in n has, has n times its mean gradient there.
-    rarity = jnp.max(estimates.rarity(old.estimates, values) * own * probe.chosen[1:], initial=1)
-    probe = probe._replace(squares=probe.squares / rarity**2)
     probed = probes.record(old.probes, probe, known, context.steps, own)
     response = probes.response(probed, watched.by_leaf, known.noise, context.steps)
     units = jnp.where(response.units > 0, response.units, old.units)
